@@ -1,0 +1,11 @@
+description: The default. Picks the method from each frame's sampling, and says what it chose and why.
+stages:
+  - noise
+  - readout
+  - buffer
+  - compress
+  - choose: {full: fft, uniform: grappa}
+  - calibrate: {method: tikhonov, route: grappa}
+  - reconstruct: {method: grappa, route: grappa}
+  - combine: {method: rss}
+  - finish

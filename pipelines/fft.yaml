@@ -1,0 +1,8 @@
+description: Inverse FFT and coil combination, for fully sampled scans. Undersampled ones are refused.
+stages:
+  - noise
+  - readout
+  - buffer
+  - compress
+  - combine: {method: rss}
+  - finish

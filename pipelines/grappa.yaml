@@ -1,0 +1,10 @@
+description: GRAPPA for 2D and 3D scans undersampled on a lattice, with an embedded, separate or time-interleaved reference.
+stages:
+  - noise
+  - readout
+  - buffer
+  - compress
+  - calibrate: {method: tikhonov}
+  - reconstruct: {method: grappa}
+  - combine: {method: rss}
+  - finish

@@ -1,0 +1,3 @@
+from stream_recon.cli.main import main
+
+main()

@@ -1,0 +1,59 @@
+"""The `stream-recon` command."""
+
+import os
+import signal
+import sys
+import threading
+import traceback
+from typing import Annotated
+
+import typer
+
+from stream_recon.cli import demo, pipelines, plugins, run, send, serve, simulate
+from stream_recon.cli.console import say
+from stream_recon.model.errors import StreamReconError, describe
+from stream_recon.version import __version__
+
+_INTERRUPTED = 130
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (demo.demo, run.run, serve.serve, send.send, simulate.simulate, plugins.plugins, pipelines.pipelines):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"stream-recon {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Streaming MRI reconstruction. Research software, not for diagnosis."""
+
+
+def main() -> None:
+    # Being terminated then removes temporary files, as Ctrl-C does.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        app(prog_name="stream-recon")
+    except SystemExit as leaving:
+        if not leaving.code:
+            raise
+        status = leaving.code if isinstance(leaving.code, int) else 1
+    except KeyboardInterrupt:
+        status = _INTERRUPTED
+    except Exception as error:
+        status = 1
+        if os.environ.get("STREAM_RECON_TRACEBACK"):
+            traceback.print_exc()
+        hint = "" if isinstance(error, StreamReconError) else " (set STREAM_RECON_TRACEBACK=1 to see where)"
+        say(f"error: {describe(error)}{hint}")
+    if threading.active_count() > 1:
+        # A normal exit would wait for any job that ignores cancellation.
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(status)
+    sys.exit(status)

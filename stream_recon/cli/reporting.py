@@ -1,0 +1,78 @@
+"""Showing a reconstruction as it goes, and storing what comes out of it."""
+
+import sys
+from collections.abc import Generator, Iterator
+from contextlib import closing
+from dataclasses import replace
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
+
+from stream_recon.cli.console import counted, printable, say
+from stream_recon.formats.outputs import Outputs
+from stream_recon.model.errors import DataError
+from stream_recon.model.messages import Image, Measurement, Message, Readouts, Scan, Text
+
+
+class Reporter:
+    """Progress bars appear only on a terminal."""
+
+    def __init__(self, verbose: bool) -> None:
+        self._verbose = verbose
+        self._progress = Progress(
+            TextColumn("{task.description}", markup=False),
+            BarColumn(),
+            MofNCompleteColumn(),
+            TimeElapsedColumn(),
+            console=Console(stderr=True),
+            transient=True,
+            redirect_stdout=sys.stdout.isatty(),
+            disable=not sys.stderr.isatty(),
+        )
+        self._tasks: dict[str, TaskID] = {}
+
+    def show_progress(self, name: str, done: int, total: int | None) -> None:
+        if name not in self._tasks:
+            self._tasks[name] = self._progress.add_task(name)
+        self._progress.update(self._tasks[name], completed=done)
+        self._progress.tasks[self._tasks[name]].total = total
+
+    def watching(self, scan: Scan) -> Scan:
+        """The scan, moving a bar as it is read."""
+
+        def messages() -> Iterator[Message]:
+            done = 0
+            for message in scan.messages:
+                done += len(message) if isinstance(message, Readouts) else 0
+                self.show_progress("readouts", done, scan.readouts)
+                yield message
+
+        return replace(scan, messages=messages())
+
+    def collect(self, results: Generator[Message, None, None], outputs: Outputs) -> None:
+        if not self._progress.disable:
+            self._progress.start()
+        try:
+            with closing(results):
+                for result in results:
+                    self._handle(result, outputs)
+        finally:
+            if not self._progress.disable:
+                self._progress.stop()
+
+    def _handle(self, result: Message, outputs: Outputs) -> None:
+        if isinstance(result, Text):
+            if result.level == "ERROR":
+                raise DataError(result.text)
+            if self._verbose or result.level != "DEBUG":
+                say(f"warning: {result.text}" if result.level == "WARNING" else result.text)
+        elif isinstance(result, Measurement):
+            print(printable(str(result)))
+        else:
+            outputs.write(result)
+            if isinstance(result, Image):
+                self.show_progress("images", outputs.images, None)
+
+
+def report_written(outputs: Outputs, seconds: float) -> None:
+    say(f"wrote {counted(outputs.images, 'image')} to {', '.join(map(str, outputs.writers))} in {seconds:.2f} s")

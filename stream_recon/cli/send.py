@@ -1,0 +1,46 @@
+"""stream-recon send"""
+
+import time
+from typing import Annotated
+
+import typer
+
+from stream_recon.cli import options
+from stream_recon.cli.console import say
+from stream_recon.server import defaults
+
+
+def send(
+    source: options.Input,
+    output: options.Outputs,
+    pipeline: options.Pipeline = "auto",
+    settings: options.Settings = None,
+    host: options.Host = defaults.HOST,
+    port: options.Port = defaults.PORT,
+    pace: Annotated[
+        float,
+        typer.Option(min=0, max=1e6, metavar="MS", help="Send one readout every MS milliseconds, like a scanner."),
+    ] = 0,
+    timeout: Annotated[
+        float, typer.Option(min=0.1, max=1e6, help="Give up after this many seconds without traffic.")
+    ] = defaults.CLIENT_IDLE_SECONDS,
+    overwrite: options.Overwrite = False,
+    verbose: options.Verbose = False,
+) -> None:
+    """Send a raw data file to an MRD server, and store the images that come back."""
+    from stream_recon.api.scans import open_scan, pipeline_request
+    from stream_recon.cli.reporting import Reporter, report_written
+    from stream_recon.formats.outputs import open_outputs
+    from stream_recon.server.client import Exchange
+
+    began = time.perf_counter()
+    request = pipeline_request(pipeline, options.parse_settings(settings))
+    scan, reporter = open_scan(source), Reporter(verbose)
+    exchange = Exchange(reporter.watching(scan), request, host, port, pace / 1000, timeout)
+    with open_outputs(output, scan.header.xml, [source], overwrite) as outputs:
+        reporter.collect(iter(exchange), outputs)
+    if outputs.images:
+        report_written(outputs, time.perf_counter() - began)
+    else:
+        # Not a failure: that is how a server answers a noise scan.
+        say("warning: the server sent no image, so nothing was written")

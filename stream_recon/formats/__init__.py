@@ -1,0 +1,1 @@
+"""Reading and writing: the MRD wire protocol, ISMRMRD HDF5, plain arrays and PNG."""

@@ -1,0 +1,48 @@
+"""An image's header and meta attributes as ISMRMRD stores them, on the wire and in HDF5 alike."""
+
+import re
+from xml.etree.ElementTree import Element, ParseError, SubElement, tostring
+
+import numpy as np
+from defusedxml import DefusedXmlException, ElementTree
+
+from stream_recon.model.arrays import Array
+from stream_recon.model.errors import DataError, OutputError
+from stream_recon.model.messages import Image, Meta
+
+PIXEL_TYPES = {
+    code: np.dtype(f"<{name}") for code, name in enumerate(["u2", "i2", "u4", "i4", "f4", "f8", "c8", "c16"], start=1)
+}
+_NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+
+
+def image_record(image: Image) -> tuple[Array, bytes]:
+    """The header, brought in line with the pixels, and the meta XML."""
+    code = next((code for code, dtype in PIXEL_TYPES.items() if dtype == image.data.dtype), None)
+    if code is None:
+        raise OutputError(f"ISMRMRD has no pixel type {image.data.dtype}")
+    meta = _meta_xml(image.meta)
+    channels, *shape = image.data.shape
+    sizes = {"matrix_size": shape[::-1], "channels": channels, "attribute_string_len": len(meta)}
+    return image.with_header(version=1, data_type=code, **sizes).header, meta
+
+
+def _meta_xml(meta: Meta) -> bytes:
+    root = Element("ismrmrdMeta")
+    for name, values in sorted(meta.items()):
+        entry = SubElement(root, "meta")
+        SubElement(entry, "name").text = _NOT_XML.sub("?", name)
+        for value in values if isinstance(values, list | tuple) else [values]:
+            SubElement(entry, "value").text = _NOT_XML.sub("?", str(value))
+    return b'<?xml version="1.0"?>\n' + tostring(root, "us-ascii")
+
+
+def parse_meta(xml: bytes) -> dict[str, str | list[str]]:
+    """Values stay text; an attribute with several becomes a list."""
+    xml = xml.partition(b"\0")[0].strip()
+    try:
+        entries = ElementTree.fromstring(xml).findall("meta") if xml else []
+    except (ParseError, DefusedXmlException, ValueError, LookupError) as error:
+        raise DataError(f"an image's meta attributes are not valid XML: {error}") from error
+    meta = {entry.findtext("name", ""): [value.text or "" for value in entry.findall("value")] for entry in entries}
+    return {name: values[0] if len(values) == 1 else values for name, values in meta.items()}

@@ -1,0 +1,109 @@
+"""Output files that appear whole or not at all."""
+
+import os
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Protocol
+
+from stream_recon.formats.hdf5_writer import Hdf5Writer
+from stream_recon.formats.png import PngWriter
+from stream_recon.model.errors import OutputError
+from stream_recon.model.messages import Image, Message, Readouts
+
+
+class Writer(Protocol):
+    def write(self, message: Message) -> None: ...
+    def finish(self) -> None: ...
+    def abandon(self) -> None: ...
+
+
+HDF5_SUFFIXES = (".h5", ".hdf5", ".mrd")
+WRITERS: dict[str, Callable[[Path, str], Writer]] = {**dict.fromkeys(HDF5_SUFFIXES, Hdf5Writer), ".png": PngWriter}
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        # h5py's own text names the temporary file and repeats its flags.
+        code = getattr(error, "errno", None)
+        raise OutputError(f"cannot write {path}: {os.strerror(code) if code else error}") from error
+
+
+def check_output(path: Path, inputs: Iterable[Path] = (), overwrite: bool = False) -> None:
+    with _writing(path):
+        if not path.parent.is_dir():
+            raise OutputError(f"cannot write {path}: the folder {path.parent} does not exist")
+        if not path.exists():
+            return
+        if any(source.exists() and path.samefile(source) for source in inputs):
+            raise OutputError(f"{path} is the input; choose another output")
+        if not path.is_file():
+            raise OutputError(f"cannot write {path}: it is not a regular file")
+        if path.stat().st_size and not overwrite:
+            raise OutputError(f"{path} already exists; choose another name or pass --overwrite")
+
+
+@contextmanager
+def atomic_file(path: Path) -> Iterator[Path]:
+    """A temporary name to write to. If it exists when the block ends without an error, it becomes `path`."""
+    temporary = path.with_name(f".stream-recon-{uuid.uuid4().hex[:12]}.part")
+    try:
+        yield temporary
+        if temporary.exists():
+            with _writing(path):
+                temporary.replace(path)
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+class Outputs:
+    """Writes messages to several files, each in the format of its suffix. Without an image or readout, to none."""
+
+    def __init__(self) -> None:
+        self.writers: dict[Path, Writer] = {}
+        self.images = 0
+        self.readouts = 0
+
+    def write(self, message: Message) -> None:
+        self.images += isinstance(message, Image)
+        self.readouts += len(message) if isinstance(message, Readouts) else 0
+        for path, writer in self.writers.items():
+            with _writing(path):
+                writer.write(message)
+
+
+@contextmanager
+def open_outputs(
+    paths: Sequence[Path], header_xml: str = "", inputs: Sequence[Path] = (), overwrite: bool = False
+) -> Iterator[Outputs]:
+    """All is checked on entry, before any work is spent."""
+    for path in paths:
+        if path.suffix.lower() not in WRITERS:
+            raise OutputError(f"cannot tell the format of {path}; end its name in one of {', '.join(WRITERS)}")
+        check_output(path, inputs, overwrite)
+    outputs = Outputs()
+    with ExitStack() as stack:
+        temporaries = {path: stack.enter_context(atomic_file(path)) for path in paths}
+        for path, temporary in temporaries.items():
+            with _writing(path):
+                temporary.touch()
+                outputs.writers[path] = WRITERS[path.suffix.lower()](temporary, header_xml)
+            stack.callback(_abandon, outputs.writers[path])
+        yield outputs
+        for path, writer in outputs.writers.items():
+            with _writing(path):
+                if outputs.images or outputs.readouts:
+                    writer.finish()
+                else:
+                    writer.abandon()
+                    temporaries[path].unlink()
+
+
+def _abandon(writer: Writer) -> None:
+    with suppress(OSError, RuntimeError):
+        writer.abandon()

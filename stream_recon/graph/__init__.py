@@ -1,0 +1,1 @@
+"""Plugin contracts, the registry, pipeline descriptions and the runner."""

@@ -1,0 +1,50 @@
+"""A queue between threads that is bounded in bytes."""
+
+import threading
+from collections import deque
+from typing import Generic, TypeVar
+
+from stream_recon.model.errors import CancelledError
+
+_T = TypeVar("_T")
+
+
+class Channel(Generic[_T]):
+    """An item larger than the capacity passes alone, so nothing can get stuck."""
+
+    def __init__(self, capacity_bytes: int) -> None:
+        self._capacity = capacity_bytes
+        self._items: deque[tuple[_T, int]] = deque()
+        self._held = 0
+        self._cancelled = False
+        self._changed = threading.Condition()
+
+    def put(self, item: _T, nbytes: int) -> None:
+        with self._changed:
+            self._changed.wait_for(
+                lambda: self._cancelled or not nbytes or not self._held or self._held + nbytes <= self._capacity
+            )
+            self._raise_if_cancelled()
+            self._items.append((item, nbytes))
+            self._held += nbytes
+            self._changed.notify_all()
+
+    def get(self) -> _T:
+        with self._changed:
+            self._changed.wait_for(lambda: self._cancelled or self._items)
+            self._raise_if_cancelled()
+            item, nbytes = self._items.popleft()
+            self._held -= nbytes
+            self._changed.notify_all()
+            return item
+
+    def cancel(self) -> None:
+        """Drop what is held, and make every waiting and later call raise CancelledError."""
+        with self._changed:
+            self._cancelled = True
+            self._items.clear()
+            self._changed.notify_all()
+
+    def _raise_if_cancelled(self) -> None:
+        if self._cancelled:
+            raise CancelledError("the run was cancelled")

@@ -1,0 +1,142 @@
+"""What a plugin implements: a stage, or one of the four narrower methods that built-in stages host.
+
+Each is a pydantic model. Its fields are its parameters, declared once for validation, `--set` and the listing.
+"""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from pydantic import BaseModel, ConfigDict
+
+from stream_recon.graph.jobs import Job, Jobs
+from stream_recon.model.arrays import Array, Shape
+from stream_recon.model.header import ScanHeader
+from stream_recon.model.messages import Calibration, KSpace, Message, Reference
+from stream_recon.model.sampling import Lattice
+
+
+class Component(BaseModel):
+    """Base of all plugin classes. Pipelines know one by `name`; its docstring is its entry in the listing."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, validate_default=True, defer_build=True)
+
+    kind: ClassVar[str]
+    name: ClassVar[str]
+
+
+@dataclass(frozen=True)
+class Training:
+    """What a calibrator learns from. `lattice` is None under irregular sampling.
+
+    `kspace` is the frame to be reconstructed, and is given only to a calibrator that sets `needs_kspace`.
+    """
+
+    reference: Reference
+    lattice: Lattice | None
+    kspace: KSpace | None = None
+
+    @property
+    def acs(self) -> Array:
+        return self.reference.data
+
+
+class Calibrator(Component):
+    """Learns from the reference lines. Unless it `needs_kspace`, one result serves all frames that share them."""
+
+    kind: ClassVar[str] = "calibrator"
+    produces: ClassVar[type[Calibration]]
+    needs_kspace: ClassVar[bool] = False
+
+    @abstractmethod
+    def calibrate(self, training: Training) -> Calibration:
+        """Return an instance of `produces`."""
+
+
+class Reconstructor(Component):
+    """Fills in the missing lines, with any calibration of the type that it `accepts` (None: it needs none)."""
+
+    kind: ClassVar[str] = "reconstructor"
+    accepts: ClassVar[type[Calibration] | None] = None
+
+    @abstractmethod
+    def reconstruct(self, kspace: KSpace, calibration: Any) -> Array:
+        """Return a new array shaped like `kspace.data`."""
+
+
+class Combiner(Component):
+    """Makes one image of the coil images."""
+
+    kind: ClassVar[str] = "combiner"
+    keeps_phase: ClassVar[bool] = True
+    needs_reference: ClassVar[bool] = False
+
+    def prepare(self, reference: Reference, shape: Shape) -> Any:
+        """With `needs_reference`: whatever `combine` can reuse for all (z, y, x) images of this reference."""
+        return reference
+
+    @abstractmethod
+    def combine(self, coil_images: Array, prepared: Any) -> Array:
+        """Return (z, y, x) from (coil, z, y, x)."""
+
+
+class Metric(Component):
+    """Puts a number on an image."""
+
+    kind: ClassVar[str] = "metric"
+    needs_reference: ClassVar[bool] = True
+
+    @abstractmethod
+    def measure(self, image: Array, reference: Any) -> float:
+        """Both are (z, y, x). `reference` is None if the pipeline has none."""
+
+
+@dataclass(frozen=True)
+class Context:
+    """A stage's view of its run.
+
+    `upstream` holds the stages that feed this one, directly or not, the nearest first. `ordinal` counts the stages
+    of the same class before it in the pipeline. `pipeline` is the YAML text, with every parameter written out.
+    """
+
+    name: str
+    header: ScanHeader
+    jobs: Jobs
+    upstream: Mapping[str, "Stage"]
+    ordinal: int
+    pipeline: str
+
+
+Output = Message | Job[Any]
+
+
+class Stage(Component):
+    """Maps a stream of messages to a stream of messages.
+
+    It is given the message types that it `takes`, and replaces each by what it yields; all others pass it by.
+    The first type in `takes` must be produced upstream. `makes` lists every type it yields, apart from Text.
+    Each run has its own copy of the stage, which may keep state in attributes that start with an underscore.
+    """
+
+    kind: ClassVar[str] = "stage"
+    takes: ClassVar[tuple[type[Message], ...]]
+    makes: ClassVar[tuple[type[Message], ...]]
+    hosts: ClassVar[type[Component] | None] = None
+
+    def check(self, upstream: Mapping[str, "Stage"]) -> None:
+        """Raise PipelineError if this stage cannot work after those. Called before any data flows."""
+
+    def start(self, context: Context) -> None:
+        """Called once, before the first message."""
+
+    @abstractmethod
+    def process(self, message: Any) -> Iterable[Output]:
+        """Yield messages, or jobs from `context.jobs` that give a message or a list of them. Order is kept."""
+
+    def finish(self) -> Iterable[Output]:
+        """Called at the end of the scan, to flush what is left."""
+        return ()
+
+
+KINDS: tuple[type[Component], ...] = (Stage, Calibrator, Reconstructor, Combiner, Metric)

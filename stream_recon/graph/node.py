@@ -1,0 +1,114 @@
+"""One running stage."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+
+from stream_recon.graph.channel import Channel
+from stream_recon.graph.contracts import Context, Output, Stage
+from stream_recon.graph.inbox import End, Inbox, Item, Mark, size_of
+from stream_recon.graph.jobs import Job, Timing
+from stream_recon.model.errors import PluginError
+from stream_recon.model.messages import Message, Text
+
+
+@dataclass
+class Outlet:
+    """Sends items to every inbox that reads from `name`. Only the types in `wanted` go to one that sets it."""
+
+    name: str
+    targets: list[tuple[Inbox, int, tuple[type[Message], ...]]] = field(default_factory=list)
+
+    def connect(self, inbox: Inbox, port: int, wanted: tuple[type[Message], ...] = (Message,)) -> None:
+        self.targets.append((inbox, port, wanted))
+
+    def send(self, item: Item) -> None:
+        is_message = isinstance(item, Message)
+        for inbox, port, wanted in self.targets:
+            if not is_message or isinstance(item, wanted):
+                inbox.put(port, item)
+            if is_message and len(self.targets) > 1:
+                inbox.put(port, Mark(self.name))
+
+
+class Node:
+    """`work` feeds the stage; `emit` waits for its jobs in order. On a thread each, so several jobs can be under way.
+
+    `fail` is told of an exception at once, and returns the End that then follows the stage's earlier output.
+    """
+
+    def __init__(
+        self,
+        stage: Stage,
+        context: Context,
+        inbox: Inbox,
+        pending: Channel[Item | Job[object]],
+        timing: Timing,
+        fail: Callable[[BaseException], End],
+    ) -> None:
+        self.outlet = Outlet(context.name)
+        self._stage = stage
+        self._context = context
+        self._inbox = inbox
+        self._pending = pending
+        self._timing = timing
+        self._fail = fail
+
+    def work(self) -> None:
+        try:
+            self._stage.start(self._context)
+            for item in self._inbox:
+                self._handle(item)
+                del item  # or a frame would stay in memory until the next one comes
+        except BaseException as error:
+            self._pending.put(self._fail(error), 0)
+
+    def emit(self) -> None:
+        try:
+            while self._emit_next():
+                pass
+        except BaseException as error:
+            self.outlet.send(self._fail(error))
+
+    def _handle(self, item: Item) -> None:
+        if isinstance(item, Message) and isinstance(item, self._stage.takes):
+            self._timing.messages += 1
+            self._queue(lambda: self._stage.process(item), item.nbytes)
+            return
+        if isinstance(item, End) and not item.error:
+            self._queue(self._stage.finish, 1)
+        self._pending.put(item, size_of(item))
+
+    def _queue(self, call: Callable[[], Iterable[Output]], job_bytes: int) -> None:
+        for output in self._timed(call):
+            if isinstance(output, Job):
+                self._pending.put(output, job_bytes)
+            else:
+                self._pending.put(self._checked(output), output.nbytes)
+
+    def _timed(self, call: Callable[[], Iterable[Output]]) -> Iterator[Output]:
+        """Leaves out the time spent waiting for room downstream."""
+        began = time.perf_counter()
+        outputs: object = call()
+        if isinstance(outputs, Message) or not isinstance(outputs, Iterable):
+            raise PluginError(f"it must yield its messages, but returned {type(outputs).__name__}")
+        for output in outputs:
+            self._timing.stage_seconds += time.perf_counter() - began
+            yield output
+            began = time.perf_counter()
+        self._timing.stage_seconds += time.perf_counter() - began
+
+    def _emit_next(self) -> bool:
+        item = self._pending.get()
+        if not isinstance(item, Job):
+            self.outlet.send(item)
+            return not isinstance(item, End)
+        result = item.result()
+        for message in result if isinstance(result, list) else [result]:
+            self.outlet.send(self._checked(message))
+        return True
+
+    def _checked(self, output: object) -> Message:
+        if not isinstance(output, Message) or not isinstance(output, (Text, *self._stage.makes)):
+            raise PluginError(f"it yielded {type(output).__name__}, which is not among the messages that it `makes`")
+        return output

@@ -1,0 +1,128 @@
+"""Finding plugins, and looking up their components and pipelines by name."""
+
+import importlib.util
+import inspect
+import itertools
+import sys
+import traceback
+from collections.abc import Iterable
+from importlib.metadata import entry_points
+from pathlib import Path
+from types import ModuleType
+
+import pluggy
+
+from stream_recon.graph import hookspecs
+from stream_recon.graph.contracts import KINDS, Component
+from stream_recon.graph.names import unknown
+from stream_recon.model.errors import PipelineError, PluginError, describe
+
+Plugin = str | Path | ModuleType | type[Component]
+
+PIPELINE_SUFFIXES = (".yaml", ".yml")
+_REQUIRED_ATTRIBUTES = {"stage": ("takes", "makes"), "calibrator": ("produces",)}
+_module_numbers = itertools.count()
+
+
+def _shipped_pipelines() -> Path:
+    """Inside the package when installed from a wheel; beside it in a checkout."""
+    package = Path(__file__).parents[1]
+    return package / "pipelines" if (package / "pipelines").is_dir() else package.parent / "pipelines"
+
+
+class Registry:
+    """The installed plugins, and `plugins`: Python files, modules or component classes.
+
+    An installed plugin that fails to load is noted in `problems` and does not stop the others.
+    """
+
+    def __init__(self, plugins: Iterable[Plugin] = (), pipeline_folders: Iterable[Path] = ()) -> None:
+        self.problems: list[str] = []
+        self.origins: dict[type[Component], str] = {}
+        self._components: dict[str, dict[str, type[Component]]] = {base.kind: {} for base in KINDS}
+        self._folders = [_shipped_pipelines()]
+        for entry in sorted(entry_points(group=hookspecs.PROJECT), key=lambda entry: entry.value):
+            try:
+                self._add_module(entry.load(), entry.value)
+            except (Exception, SystemExit) as error:
+                self.problems.append(f"plugin '{entry.name}' ({entry.value}) was not loaded: {describe(error)}")
+        for plugin in dict.fromkeys(plugins):
+            self._add_plugin(plugin)
+        self._folders.extend(pipeline_folders)
+
+    def components(self, kind: str) -> dict[str, type[Component]]:
+        return dict(sorted(self._components[kind].items()))
+
+    def find(self, kind: str, name: str) -> type[Component]:
+        if name in self._components[kind]:
+            return self._components[kind][name]
+        reasons = [unknown(kind, name, self._components[kind])]
+        for host in self._components["stage"].values():
+            hosted = getattr(host, "hosts", None)
+            if hosted and name in self._components[hosted.kind]:
+                reasons.append(f"'{name}' is a {hosted.kind}: name it in a '{host.name}' stage")
+        raise PipelineError(". ".join(reasons + self.problems))
+
+    def pipelines(self) -> dict[str, Path]:
+        """By name. A later folder's file takes the place of an earlier one's."""
+        files = (path for folder in self._folders for path in sorted(folder.glob("*")))
+        return dict(sorted({path.stem: path for path in files if path.suffix in PIPELINE_SUFFIXES}.items()))
+
+    def _add_plugin(self, plugin: Plugin) -> None:
+        if isinstance(plugin, type):
+            self._add_component(plugin, plugin.__module__)
+            return
+        origin = plugin.__name__ if isinstance(plugin, ModuleType) else str(plugin)
+        try:
+            self._add_module(plugin if isinstance(plugin, ModuleType) else _import_file(Path(plugin)), origin)
+        except (Exception, SystemExit) as error:
+            lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == origin]
+            place = f", line {lines[-1]}" if lines else ""
+            raise PluginError(f"cannot load plugin {origin}{place}: {describe(error)}") from error
+
+    def _add_module(self, module: ModuleType, origin: str) -> None:
+        manager = pluggy.PluginManager(hookspecs.PROJECT)
+        manager.add_hookspecs(hookspecs)
+        manager.register(module, origin)
+        manager.check_pending()
+        components = list(itertools.chain(*manager.hook.stream_recon_components())) or _classes_in(module)
+        folders = [Path(folder) for folder in itertools.chain(*manager.hook.stream_recon_pipeline_folders())]
+        if not components and not folders:
+            raise PluginError("it defines no stage, calibrator, reconstructor, combiner or metric that sets a `name`")
+        for component in components:
+            self._add_component(component, origin)
+        self._folders.extend(folders)
+
+    def _add_component(self, component: type[Component], origin: str) -> None:
+        if not (isinstance(component, type) and issubclass(component, KINDS)):
+            raise PluginError(f"{component!r} is not a stage, calibrator, reconstructor, combiner or metric")
+        required = ("name", *_REQUIRED_ATTRIBUTES.get(component.kind, ()))
+        lacking = [name for name in required if not hasattr(component, name)] + sorted(component.__abstractmethods__)
+        if lacking:
+            raise PluginError(f"{component.kind} {component.__name__} must define {', '.join(lacking)}")
+        holder = self._components[component.kind].setdefault(component.name, component)
+        if holder is not component:
+            raise PluginError(f"the {component.kind} name '{component.name}' is taken by {self.origins[holder]}")
+        self.origins[component] = origin
+
+
+def _classes_in(module: ModuleType) -> list[type[Component]]:
+    return [
+        value
+        for _, value in inspect.getmembers(module, inspect.isclass)
+        if issubclass(value, KINDS)
+        and "name" in vars(value)
+        and f"{value.__module__}.".startswith(f"{module.__name__}.")
+    ]
+
+
+def _import_file(path: Path) -> ModuleType:
+    if not path.is_file():
+        raise PluginError("no such file")
+    # A name of our own, so that a file called numpy.py or grappa.py hides nothing.
+    spec = importlib.util.spec_from_file_location(f"stream_recon_file_plugin_{next(_module_numbers)}", path)
+    if spec is None or spec.loader is None:
+        raise PluginError("a plugin file must end in .py")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    exec(compile(path.read_bytes(), str(path), "exec", dont_inherit=True), vars(module))
+    return module

@@ -1,0 +1,59 @@
+"""How a method talks to whoever runs it, without having to be handed anything."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any
+
+Watcher = Callable[[int, int], None]
+
+
+@dataclass
+class Notes:
+    warnings: list[str] = field(default_factory=list)
+    values: dict[str, Any] = field(default_factory=dict)
+
+
+_watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
+_notes: ContextVar[Notes | None] = ContextVar("notes", default=None)
+
+
+def checkpoint(done: int = 0, total: int = 0) -> None:
+    """Call this in long loops: it shows progress, and raises CancelledError once the run has been stopped."""
+    if watcher := _watcher.get():
+        watcher(done, total)
+
+
+def warn(text: str) -> None:
+    """Tell the user. In a pipeline this reaches the client and the image; elsewhere it is a Python warning."""
+    if notes := _notes.get():
+        notes.warnings.append(text)
+    else:
+        warnings.warn(text, stacklevel=2)
+
+
+def record(**values: Any) -> None:
+    """Keep values, such as a parameter that was chosen from the data, in the image's meta attributes."""
+    if notes := _notes.get():
+        notes.values.update(values)
+
+
+@contextmanager
+def watched_by(watcher: Watcher) -> Iterator[None]:
+    token = _watcher.set(watcher)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
+
+
+@contextmanager
+def taking_notes() -> Iterator[Notes]:
+    notes = Notes()
+    token = _notes.set(notes)
+    try:
+        yield notes
+    finally:
+        _notes.reset(token)

@@ -1,0 +1,25 @@
+"""Numerical building blocks, public to plugins. SciPy's heavy parts load on first use."""
+
+from stream_recon.numerics.fft import crop_fov, fft, ifft, resize
+from stream_recon.numerics.linalg import coil_covariance, gram, whitening_matrix
+from stream_recon.numerics.reference import apodised_images, dense_centre, make_reference
+from stream_recon.numerics.sampling import analyse_sampling, kspace_from_array
+from stream_recon.numerics.threads import core_count, map_blocks, single_threaded_blas
+
+__all__ = [
+    "analyse_sampling",
+    "apodised_images",
+    "coil_covariance",
+    "core_count",
+    "crop_fov",
+    "dense_centre",
+    "fft",
+    "gram",
+    "ifft",
+    "kspace_from_array",
+    "make_reference",
+    "map_blocks",
+    "resize",
+    "single_threaded_blas",
+    "whitening_matrix",
+]

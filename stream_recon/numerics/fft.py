@@ -1,0 +1,47 @@
+"""The one FFT convention: orthonormal, with the centre at index N // 2 in both domains."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy
+
+from stream_recon.model.arrays import SPATIAL_AXES, Array
+from stream_recon.numerics.threads import threads_available
+
+
+def fft(image: Array, axes: Sequence[int] = SPATIAL_AXES) -> Array:
+    return _centred(scipy.fft.fftn, image, axes)
+
+
+def ifft(kspace: Array, axes: Sequence[int] = SPATIAL_AXES) -> Array:
+    return _centred(scipy.fft.ifftn, kspace, axes)
+
+
+def _centred(transform: Callable[..., Array], array: Array, axes: Sequence[int]) -> Array:
+    axes = [axis for axis in axes if array.shape[axis] > 1] or axes
+    shifted = np.fft.ifftshift(array, axes)
+    result = transform(shifted, axes=axes, norm="ortho", overwrite_x=True, workers=threads_available())
+    return np.fft.fftshift(result, axes)
+
+
+def resize(array: Array, shape: Sequence[int], centre: Sequence[int] | None = None) -> Array:
+    """Crop or zero-pad the last axes to `shape`, so that `centre` (by default N // 2) lands on the new N // 2."""
+    old_shape = array.shape[-len(shape) :]
+    source = [slice(None)] * (array.ndim - len(shape))
+    target = source.copy()
+    for axis, (old, new) in enumerate(zip(old_shape, shape, strict=True)):
+        offset = new // 2 - (old // 2 if centre is None else centre[axis])
+        start, stop = max(offset, 0), min(offset + old, new)
+        source.append(slice(start - offset, stop - offset))
+        target.append(slice(start, stop))
+    kept = array[tuple(source)]
+    if kept.shape[-len(shape) :] == tuple(shape):
+        return kept
+    resized = np.zeros((*array.shape[: -len(shape)], *shape), array.dtype)
+    resized[tuple(target)] = kept
+    return resized
+
+
+def crop_fov(kspace: Array, length: int) -> Array:
+    """Keep the central `length` pixels along the readout. The noise per sample is unchanged."""
+    return fft(resize(ifft(kspace, (-1,)), (length,)), (-1,))

@@ -1,0 +1,7 @@
+"""Kept apart so that the command line can show them without importing the server."""
+
+HOST = "127.0.0.1"
+PORT = 9002
+# A scanner may connect long before its first readout, for instance while it waits for a contrast agent.
+IDLE_SECONDS = 3600.0
+CLIENT_IDLE_SECONDS = 600.0

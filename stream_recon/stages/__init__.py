@@ -1,0 +1,25 @@
+"""The built-in stages. They are registered by entry point, like any other plugin."""
+
+from stream_recon.stages.buffering.stage import Buffer
+from stream_recon.stages.calibrate import Calibrate
+from stream_recon.stages.choose import Choose
+from stream_recon.stages.combine import Combine
+from stream_recon.stages.compress import Compress
+from stream_recon.stages.finish import Finish
+from stream_recon.stages.measure import Measure
+from stream_recon.stages.noise import Prewhiten
+from stream_recon.stages.readout import PrepareReadouts
+from stream_recon.stages.reconstruct import Reconstruct
+
+__all__ = [
+    "Buffer",
+    "Calibrate",
+    "Choose",
+    "Combine",
+    "Compress",
+    "Finish",
+    "Measure",
+    "PrepareReadouts",
+    "Prewhiten",
+    "Reconstruct",
+]

@@ -1,0 +1,41 @@
+"""Helpers for stages that take readouts."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from stream_recon.model.arrays import Array
+from stream_recon.model.errors import DataError
+from stream_recon.model.messages import Readouts, Text
+
+
+def runs(readouts: Readouts, *keys: Array) -> Iterator[Readouts]:
+    """Split a batch, in order, wherever one of the per-line `keys` changes."""
+    changes = np.flatnonzero(np.any([key[1:] != key[:-1] for key in keys], axis=0)) + 1
+    for start, stop in itertools.pairwise([0, *changes.tolist(), len(readouts)]):
+        if stop > start:
+            yield readouts[start:stop]
+
+
+def require_finite(readouts: Readouts) -> None:
+    finite = np.isfinite(readouts.data).all(axis=(1, 2))
+    if not finite.all():
+        header = readouts.headers[finite.argmin()]
+        index = header["idx"]
+        raise DataError(
+            f"readout {header['scan_counter']} (line {index['kspace_encode_step_1']}, slice {index['slice']}) "
+            "holds NaN or infinite samples"
+        )
+
+
+class WarnOnce:
+    """Call it for the Text of a warning; repeats give nothing."""
+
+    def __init__(self) -> None:
+        self._given: set[str] = set()
+
+    def __call__(self, text: str) -> Iterator[Text]:
+        if text not in self._given:
+            self._given.add(text)
+            yield Text(text, "WARNING")

@@ -1,0 +1,1 @@
+"""The one place where readouts are sorted into k-space."""

@@ -1,0 +1,106 @@
+"""The host of calibrators."""
+
+import functools
+import weakref
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from pydantic import Field
+
+from stream_recon.graph.contracts import Calibrator, Context, Output, Training
+from stream_recon.graph.jobs import Job
+from stream_recon.model.errors import DataError, PluginError
+from stream_recon.model.feedback import Notes
+from stream_recon.model.messages import Calibration, KSpace, Message, Reference, Text
+from stream_recon.model.sampling import Lattice
+from stream_recon.stages.choose import Choose
+from stream_recon.stages.hosting import RoutedStage, annotate, warnings_of, with_notes
+
+
+def training_for(kspace: KSpace, method: Calibrator) -> Training:
+    reference = kspace.reference
+    if reference is None:
+        external = kspace.encoding.calibration_mode == "external"
+        cause = (
+            "its reference belongs to another measurement"
+            if external
+            else "it has no reference (ACS) lines, no densely sampled centre, and no frames that fill each other's gaps"
+        )
+        raise DataError(f"{kspace.counters} is {kspace.sampling} and cannot be calibrated: {cause}")
+    if len(reference.data) != len(kspace.data):
+        raise DataError(f"the reference has {len(reference.data)} coils but {kspace.counters} has {len(kspace.data)}")
+    return Training(reference, kspace.sampling.lattice, kspace if method.needs_kspace else None)
+
+
+def run_calibrator(method: Calibrator, training: Training) -> Calibration:
+    if not training.acs.any():
+        raise DataError("the reference lines are all zero, so nothing can be calibrated")
+    if len(training.acs) < 2:
+        raise DataError("the scan is undersampled but has a single coil, so it cannot be unaliased")
+    calibration = method.calibrate(training)
+    if not isinstance(calibration, method.produces):
+        raise PluginError(
+            f"calibrator '{method.name}' must return {method.produces.__name__}, not {type(calibration).__name__}"
+        )
+    return replace(calibration, counters=training.reference.counters)
+
+
+@dataclass
+class _Started:
+    job: Job[tuple[Calibration, Notes]]
+    sent: bool = False
+
+
+class Calibrate(RoutedStage):
+    """Run a calibrator as soon as a reference is complete, and attach the result to every frame that shares it.
+
+    Fully sampled frames pass unchanged.
+    """
+
+    name = "calibrate"
+    takes = (KSpace, Reference)
+    makes = (KSpace, Reference, Calibration)
+    hosts = Calibrator
+
+    method: Calibrator = Field(description="The calibrator. Its parameters are written beside this one.")
+
+    def start(self, context: Context) -> None:
+        self._context = context
+        self._started: weakref.WeakKeyDictionary[Reference, dict[Lattice | None, _Started]] = (
+            weakref.WeakKeyDictionary()
+        )
+        uniform_routes = {stage.uniform for stage in context.upstream.values() if isinstance(stage, Choose)}
+        self._starts_early = not self.method.needs_kspace and self.route in {None, *uniform_routes}
+
+    def process(self, message: KSpace | Reference) -> Iterator[Output]:
+        if isinstance(message, Reference):
+            if self._starts_early and message.lattice and message.lattice.acceleration > 1:
+                # Should this guess at the lattice fail, nobody asks for the result.
+                self._start(Training(message, message.lattice))
+            yield message
+        elif self.works_on(message):
+            started = self._start(training_for(message, self.method))
+            first_use, started.sent = not started.sent, True
+            yield started.job.then(functools.partial(self._attach, message, first_use))
+        else:
+            yield message
+
+    def _start(self, training: Training) -> _Started:
+        cache = {} if training.kspace else self._started.setdefault(training.reference, {})
+        if training.lattice not in cache:
+            counters = (training.kspace or training.reference).counters
+            job = self._context.jobs.submit(with_notes, counters, run_calibrator, self.method, training)
+            cache[training.lattice] = _Started(job)
+        return cache[training.lattice]
+
+    def _attach(self, kspace: KSpace, first_use: bool, result: tuple[Calibration, Notes]) -> list[Message]:
+        calibration, notes = result
+        kspace = annotate(replace(kspace, calibration=calibration), self._context.name, notes, calibration.report)
+        if not first_use:
+            return [kspace]
+        figures = (
+            f"{key} {value:.3g}" if isinstance(value, float) else f"{key} {value}"
+            for key, value in calibration.report.items()
+        )
+        summary = Text(f"{self.method.name} on {kspace.reference}, {kspace.counters}: {', '.join(figures)}", "DEBUG")
+        return [*warnings_of(notes, kspace.counters), summary, calibration, kspace]

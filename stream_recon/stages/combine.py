@@ -1,0 +1,127 @@
+"""The host of combiners: from k-space to images."""
+
+import functools
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+from stream_recon.graph.contracts import Combiner, Context, Output, Stage
+from stream_recon.model.arrays import Array
+from stream_recon.model.errors import DataError, PipelineError
+from stream_recon.model.messages import IMAGE_TYPES, Image, KSpace, Message, Reference
+from stream_recon.model.records import IMAGE_HEADER, READOUT_HEADER, Counters
+from stream_recon.numerics.fft import resize
+from stream_recon.stages.hosting import annotate, checked_array, warnings_of, with_notes
+from stream_recon.stages.image_grid import ImageGrid
+
+Part = Literal["magnitude", "phase", "complex"]
+
+_SERIES_OFFSETS = {"magnitude": 0, "phase": 1000, "complex": 2000}
+_SERIES_PER_ENCODING = 100
+# Weights are as large as a frame, so only a few slices' are kept.
+_PREPARED_KEPT = 4
+_INHERITED_FIELDS = set(IMAGE_HEADER.names or ()) & set(READOUT_HEADER.names or ()) - {"flags"}
+
+
+def reference_for(kspace: KSpace, method: Combiner) -> Reference:
+    if kspace.reference is None:
+        raise DataError(f"combiner '{method.name}' needs reference lines, and {kspace.counters} has none")
+    return kspace.reference
+
+
+def run_combiner(method: Combiner, kspace: KSpace, prepared: Any) -> Array:
+    grid = ImageGrid.of(kspace)
+    combined = checked_array(method.combine(grid.coil_images(kspace), prepared), grid.transform, method)
+    return resize(combined, grid.final) * np.float32(grid.scale(kspace))
+
+
+def _image_header(kspace: KSpace) -> Array:
+    header = np.zeros((), IMAGE_HEADER)
+    for name in _INHERITED_FIELDS:
+        header[name] = kspace.centre_line[name]
+    for name in Counters._fields[1:]:
+        header[name] = getattr(kspace.counters, name)
+    header["average"] = kspace.centre_line["idx"]["average"]
+    header["field_of_view"] = ImageGrid.of(kspace).fov_mm[::-1]
+    return header
+
+
+def _part(image: Array, part: Part) -> Array:
+    if part == "complex":
+        return image.astype(np.complex64, copy=False)
+    return (np.abs(image) if part == "magnitude" else np.angle(image)).astype(np.float32, copy=False)
+
+
+def _make_images(
+    method: Combiner, kspace: KSpace, prepared: Any, series: Mapping[Part, int], stage: str
+) -> list[Message]:
+    combined, notes = with_notes(kspace.counters, run_combiner, method, kspace, prepared)
+    in_snr_units = kspace.noise is not None and kspace.noise.whitened and kspace.noise.absolute
+    meta = {**annotate(kspace, stage, notes).meta, "Sampling": str(kspace.sampling)}
+    if kspace.aliased:
+        meta["Warnings"] = [*meta.get("Warnings", []), "missing lines were left zero, so the image is aliased"]
+    messages = warnings_of(notes, kspace.counters)
+    for part, number in series.items():
+        units = "radians" if part == "phase" else "SNR" if in_snr_units else "arbitrary"
+        pixels = _part(combined, part)[np.newaxis]
+        image = Image(pixels, _image_header(kspace), {**meta, "Units": units}, stage, kspace.counters.encoding)
+        messages.append(image.with_header(image_type=IMAGE_TYPES[part], image_series_index=number))
+    return messages
+
+
+class Combine(Stage):
+    """Transform each frame to the header's image grid and combine its coils.
+
+    A frame with missing lines that no reconstructor has filled is refused, since its image would be aliased.
+    """
+
+    name = "combine"
+    takes = (KSpace,)
+    makes = (Image,)
+    hosts = Combiner
+
+    method: Combiner = Field(description="The combiner. Its parameters are written beside this one.")
+    output: Annotated[tuple[Part, ...], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)] = (
+        Field(("magnitude",), min_length=1, description="One or several of magnitude, phase (radians) and complex.")
+    )
+    series: int | None = Field(
+        None,
+        ge=0,
+        le=60000,
+        description="Series of the magnitude; phase adds 1000, complex 2000 and each further encoding 100. "
+        "By default the combine stages count from 0.",
+    )
+    zero_fill: bool = Field(False, description="Accept frames with missing lines, and make their aliased image.")
+
+    @property
+    def _shows_phase(self) -> bool:
+        return set(self.output) != {"magnitude"}
+
+    def check(self, upstream: Mapping[str, Stage]) -> None:
+        if self._shows_phase and not self.method.keeps_phase:
+            raise PipelineError(f"combiner '{self.method.name}' discards the phase; choose one like 'adaptive'")
+
+    def start(self, context: Context) -> None:
+        self._context = context
+        self._first_references: dict[tuple[int, int], Reference] = {}
+        self._prepare = functools.lru_cache(_PREPARED_KEPT)(functools.partial(type(self.method).prepare, self.method))
+
+    def process(self, message: KSpace) -> Iterator[Output]:
+        if message.aliased and not self.zero_fill:
+            raise DataError(
+                f"{message.counters} is {message.sampling} and this pipeline does not fill the gaps, so its image "
+                f"would be aliased. Use the pipeline 'auto', or set {self._context.name}.zero_fill=true to see it"
+            )
+        prepared = None
+        if self.method.needs_reference:
+            reference = reference_for(message, self.method)
+            if self._shows_phase:
+                # Weights from each frame's own reference would cancel the phase differences between frames.
+                reference = self._first_references.setdefault(message.counters.place, reference)
+            prepared = self._prepare(reference, ImageGrid.of(message).transform)
+        base = self._context.ordinal if self.series is None else self.series
+        base += _SERIES_PER_ENCODING * message.counters.encoding
+        series = {part: base + _SERIES_OFFSETS[part] for part in self.output}
+        yield self._context.jobs.submit(_make_images, self.method, message, prepared, series, self._context.name)
