@@ -1,0 +1,129 @@
+"""Calibrators that fit a GRAPPA kernel to the reference alone."""
+
+from abc import abstractmethod
+from typing import Annotated, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+
+from stream_recon import Array, Calibrator, DataError, Lattice, PluginError, Training, record, warn
+from stream_recon_grappa.fit import Fit
+from stream_recon_grappa.kernel import GrappaKernel, Stencil
+from stream_recon_grappa.sizing import check_size, choose_size, full_size
+
+_KernelSize = Annotated[tuple[Annotated[int, Field(ge=1, le=31)], ...], Field(min_length=2, max_length=3)]
+_Balance = Literal["auto"] | Annotated[float, Field(ge=0, le=1)]
+_BALANCE_HELP = (
+    "Weight each fit by its energy to the power -balance; 0 is the textbook fit. auto: 0.5 with an embedded "
+    "reference, and 0.25 where the kernel must also fill the bright centre of k-space."
+)
+
+# Singular values below about 1e-7 of the largest are the rounding of single-precision samples.
+_ROUNDING = 1e-13
+_MAX_UNKNOWNS = 8192
+_POOR_RESIDUAL = 0.7
+
+
+class GrappaCalibrator(Calibrator):
+    """Sets up the fit and reports on it. A subclass needs only a `name` and `solve`."""
+
+    produces = GrappaKernel
+    regularised: ClassVar[bool] = True
+
+    kernel: Literal["auto"] | _KernelSize = Field(
+        "auto",
+        description="Acquired points that the kernel spans, as [ky, kx] or [kz, ky, kx]. "
+        "auto: the largest of a few that the reference determines well.",
+    )
+
+    balance: _Balance = Field(0.0, description=_BALANCE_HELP)
+
+    @abstractmethod
+    def solve(self, fit: Fit) -> Array:
+        """Return the weights, (fit.unknowns, targets)."""
+
+    def calibrate(self, training: Training) -> GrappaKernel:
+        lattice, fit = self.set_up(training)
+        return self.make_kernel(lattice, fit, self.solve(fit))
+
+    def set_up(self, training: Training) -> tuple[Lattice, Fit]:
+        """Choose the stencil, or say why this sampling cannot be calibrated."""
+        reference, lattice = training.reference, training.lattice
+        coils = len(training.acs)
+        if lattice is None:
+            raise DataError("GRAPPA needs lines on a regular lattice; here they are irregular, or some are missing")
+        if lattice.acceleration > coils:
+            raise DataError(f"{coils} coils cannot undo an acceleration of {lattice.acceleration}")
+        if self.kernel == "auto":
+            size = choose_size(reference, lattice)
+        else:
+            size = full_size(self.kernel, lattice, training.acs.shape[1:])
+            check_size(reference, lattice, size, self.regularised)
+        balance = self.balance if self.balance != "auto" else 0.5 if reference.origin == "embedded" else 0.25
+        fit = Fit(reference, Stencil.on(lattice, size), balance)
+        if fit.unknowns > _MAX_UNKNOWNS:
+            raise DataError(f"a kernel of {fit.unknowns} unknowns is too large; shrink it or compress the coils")
+        record(kernel=list(size), balance=balance)
+        return lattice, fit
+
+    def make_kernel(self, lattice: Lattice, fit: Fit, weights: Array) -> GrappaKernel:
+        if np.shape(weights) != fit.cross.shape or not np.isfinite(weights).all():
+            raise PluginError(f"calibrator '{self.name}' must return finite weights of shape {fit.cross.shape}")
+        residual = fit.residual(weights)
+        if residual > _POOR_RESIDUAL:
+            warn(
+                f"the kernel misses the reference by {residual:.0%}, so the image is likely to be aliased or all noise"
+            )
+        report = {"fits": fit.count, "unknowns": fit.unknowns, "condition": fit.condition, "residual": residual}
+        return GrappaKernel(lattice, fit.stencil, np.asarray(weights, np.complex64), report=report)
+
+
+def _inverse_above(fit: Fit, share: float) -> Array:
+    values = fit.spectrum[0]
+    kept = values > share * values[-1]
+    return fit.filtered_solution(np.divide(1, values, out=np.zeros_like(values), where=kept))
+
+
+class LeastSquares(GrappaCalibrator):
+    """The plain least-squares GRAPPA kernel. Needs at least as many fits as unknowns."""
+
+    name = "least-squares"
+    regularised = False
+
+    def solve(self, fit: Fit) -> Array:
+        return _inverse_above(fit, _ROUNDING)
+
+
+class TruncatedSvd(GrappaCalibrator):
+    """A GRAPPA kernel fitted without the smallest singular values."""
+
+    name = "truncated-svd"
+
+    threshold: float = Field(0.005, ge=0, lt=1, description="Drop singular values below this share of the largest.")
+
+    def solve(self, fit: Fit) -> Array:
+        return _inverse_above(fit, max(self.threshold**2, _ROUNDING))
+
+
+class Tikhonov(GrappaCalibrator):
+    """A GRAPPA kernel with a penalty on its energy, which trades noise for residual aliasing."""
+
+    name = "tikhonov"
+
+    weight: Literal["auto"] | Annotated[float, Field(ge=0)] = Field(
+        "auto",
+        description="The penalty, relative to the mean eigenvalue of the fit's Gram matrix. "
+        "auto: follows the noise level that the smallest eigenvalues show.",
+    )
+    balance: _Balance = Field("auto", description=_BALANCE_HELP)
+
+    def solve(self, fit: Fit) -> Array:
+        values = fit.spectrum[0]
+        ridge = _noise_ridge(fit) if self.weight == "auto" else self.weight * values.mean()
+        record(weight=float(ridge / values.mean()))
+        return fit.filtered_solution(1 / (values + max(ridge, _ROUNDING * values[-1])))
+
+
+def _noise_ridge(fit: Fit) -> float:
+    """Coil data are redundant, so the lowest eigenvalues hold noise alone."""
+    return float(np.quantile(fit.spectrum[0][-min(fit.count, fit.unknowns) :], 0.1))

@@ -1,0 +1,51 @@
+"""Applying a GRAPPA kernel."""
+
+import numpy as np
+
+from stream_recon import Array, DataError, KSpace, Reconstructor, Sampling
+from stream_recon.numerics import map_blocks
+from stream_recon_grappa.kernel import GrappaKernel, Stencil, anchor_blocks
+
+
+def wanted_targets(sampling: Sampling, stencil: Stencil, anchors: Array) -> tuple[Array, Array, Array, Array]:
+    """The (target, anchor) pairs that fall on a missing line, and that line's kz and ky."""
+    positions = stencil.targets[:, np.newaxis] + anchors
+    target, anchor = np.nonzero(((positions >= 0) & (positions < sampling.mask.shape)).all(axis=-1))
+    kz, ky = positions[target, anchor].T
+    missing = sampling.missing[kz, ky]
+    return target[missing], anchor[missing], kz[missing], ky[missing]
+
+
+def lattice_anchors(sampling: Sampling, stencil: Stencil) -> Array:
+    """The lattice points (n, 2) whose cell holds a missing line. The first ones may lie before the edge."""
+    lattice = sampling.lattice
+    assert lattice is not None
+    nz, ny = sampling.mask.shape
+    points = np.mgrid[1 - lattice.rz : nz, 1 - lattice.ry : ny].reshape(2, -1).T
+    anchors = points[lattice.coset(*points.T) == sampling.coset]
+    return anchors[np.unique(wanted_targets(sampling, stencil, anchors)[1])]
+
+
+class Grappa(Reconstructor):
+    """Fill the missing lines of every coil with a GRAPPA kernel. Acquired and embedded reference lines are kept."""
+
+    name = "grappa"
+    accepts = GrappaKernel
+
+    def reconstruct(self, kspace: KSpace, calibration: GrappaKernel) -> Array:
+        sampling, stencil, coils = kspace.sampling, calibration.stencil, len(kspace.data)
+        if sampling.lattice != calibration.lattice or stencil.unknowns(coils) != len(calibration.weights):
+            raise DataError(
+                f"the kernel was made for {calibration.lattice} or other coils, but the data are {sampling}"
+            )
+        filled = kspace.data.copy()
+
+        def fill(anchors: Array) -> None:
+            sources = stencil.gather(kspace.data, anchors, sampling.readout)
+            predicted = (calibration.weights.T @ sources).reshape(len(stencil.targets), coils, len(anchors), -1)
+            target, anchor, kz, ky = wanted_targets(sampling, stencil, anchors)
+            filled[:, kz, ky, sampling.readout] = predicted[target, :, anchor].swapaxes(0, 1)
+
+        for _ in map_blocks(fill, anchor_blocks(lattice_anchors(sampling, stencil), sampling.readout)):
+            pass
+        return filled

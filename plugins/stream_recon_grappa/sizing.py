@@ -1,0 +1,79 @@
+"""Choosing a kernel size, and checking that the reference is large enough for it."""
+
+import math
+
+from stream_recon import DataError, Lattice, Reference, warn
+from stream_recon_grappa.fit import fit_positions
+from stream_recon_grappa.kernel import Stencil
+
+KernelSize = tuple[int, ...]
+
+_READOUT_WIDTHS = (7, 5, 3)
+_MAX_UNKNOWNS = 400
+_WANTED_FITS_PER_UNKNOWN = 4
+# Positions that the kernel must take along an accelerated axis. With one, it learns a single line by heart.
+_MIN_POSITIONS = 2
+
+
+def full_size(size: KernelSize, lattice: Lattice, shape: tuple[int, ...]) -> KernelSize:
+    """(kz, ky, kx) from that or from (ky, kx), with one point along any axis that the data do not have."""
+    size = size if len(size) == 3 else (size[0] if lattice.rz > 1 else 1, *size)
+    return tuple(
+        points if length > 1 or step > 1 else 1
+        for points, length, step in zip(size, shape, _steps(lattice), strict=True)
+    )
+
+
+def _steps(lattice: Lattice) -> tuple[int, int, int]:
+    return lattice.rz, lattice.ry, 1
+
+
+def _candidates(lattice: Lattice, shape: tuple[int, ...]) -> list[KernelSize]:
+    sizes = [
+        full_size((2 if lattice.rz > 1 else 3, 2 if lattice.ry > 1 else 3, width), lattice, shape)
+        for width in _READOUT_WIDTHS
+    ]
+    if shape[2] == 1:
+        # A plane with both axes phase-encoded has no readout to draw neighbours from.
+        sizes = [full_size((points, points, 1), lattice, shape) for points in (4, 3)] + sizes
+    thin = full_size((2 if lattice.rz > 1 else 1, 2 if lattice.ry > 1 else 1, 3), lattice, shape)
+    return [*sizes, thin]
+
+
+def choose_size(reference: Reference, lattice: Lattice) -> KernelSize:
+    """The largest kernel that the reference determines well; failing that the smallest, if it determines it at all."""
+    coils, *shape = reference.data.shape
+    for size in _candidates(lattice, tuple(shape)):
+        stencil = Stencil.on(lattice, size)
+        positions, unknowns = fit_positions(stencil, tuple(shape)), stencil.unknowns(coils)
+        varied = all(n >= _MIN_POSITIONS for n, step in zip(positions, _steps(lattice), strict=True) if step > 1)
+        if varied and unknowns <= _MAX_UNKNOWNS and math.prod(positions) >= _WANTED_FITS_PER_UNKNOWN * unknowns:
+            return size
+    if not varied or math.prod(positions) < unknowns:
+        raise DataError(_too_small(reference, lattice, size, _MIN_POSITIONS))
+    return size
+
+
+def check_size(reference: Reference, lattice: Lattice, size: KernelSize, regularised: bool) -> None:
+    stencil = Stencil.on(lattice, size)
+    fits = math.prod(fit_positions(stencil, reference.data.shape[1:]))
+    unknowns = stencil.unknowns(len(reference.data))
+    if not fits or (fits < unknowns and not regularised):
+        raise DataError(_too_small(reference, lattice, size, 1) + ", or a smaller kernel")
+    if fits < unknowns:
+        warn(f"the kernel has {unknowns} unknowns but only {fits} fits, so some aliasing may remain")
+
+
+def _too_small(reference: Reference, lattice: Lattice, size: KernelSize, min_positions: int) -> str:
+    stencil = Stencil.on(lattice, size)
+    coils, nz, _, nx = reference.data.shape
+    span_z, span_y, width = stencil.span
+    if nx < width:
+        return f"the reference has {nx} samples along the readout, but the kernel needs {width}"
+    flat = nz == 1 and lattice.rz == 1
+    positions = min_positions
+    while (nx - width + 1) * positions ** (1 if flat else 2) < stencil.unknowns(coils):
+        positions += 1
+    lines = f"{span_y + positions - 1}" + ("" if flat else f" x {span_z + positions - 1}")
+    kernel = " x ".join(map(str, size[1:] if flat else size))
+    return f"{reference} are too few for a {kernel} kernel at {lattice} with {coils} coils; {lines} lines would do"
