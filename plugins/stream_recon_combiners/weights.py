@@ -10,7 +10,7 @@ def coil_norm(images: Array) -> Array:
     """The root sum of squares, summed in double precision: squares of raw samples can leave float32's range."""
     total = np.zeros(images.shape[1:])
     for image in images:
-        total += np.square(np.abs(image), dtype=np.float64)
+        total += np.square(image.real, dtype=np.float64) + np.square(image.imag, dtype=np.float64)
     return np.sqrt(total).astype(np.float32)
 
 

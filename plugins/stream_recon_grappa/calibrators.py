@@ -21,7 +21,7 @@ _BALANCE_HELP = (
 # Singular values below about 1e-7 of the largest are the rounding of single-precision samples.
 _ROUNDING = 1e-13
 _MAX_UNKNOWNS = 8192
-_POOR_RESIDUAL = 0.7
+_POOR_RESIDUAL = 0.8
 
 
 class GrappaCalibrator(Calibrator):
@@ -79,9 +79,9 @@ class GrappaCalibrator(Calibrator):
 
 
 def _inverse_above(fit: Fit, share: float) -> Array:
-    values = fit.spectrum[0]
+    values, vectors = np.linalg.eigh(fit.gram)
     kept = values > share * values[-1]
-    return fit.filtered_solution(np.divide(1, values, out=np.zeros_like(values), where=kept))
+    return (vectors[:, kept] / values[kept]) @ (vectors[:, kept].conj().T @ fit.cross)
 
 
 class LeastSquares(GrappaCalibrator):
@@ -118,12 +118,12 @@ class Tikhonov(GrappaCalibrator):
     balance: _Balance = Field("auto", description=_BALANCE_HELP)
 
     def solve(self, fit: Fit) -> Array:
-        values = fit.spectrum[0]
+        values = fit.eigenvalues
         ridge = _noise_ridge(fit) if self.weight == "auto" else self.weight * values.mean()
         record(weight=float(ridge / values.mean()))
-        return fit.filtered_solution(1 / (values + max(ridge, _ROUNDING * values[-1])))
+        return np.linalg.solve(fit.gram + max(ridge, _ROUNDING * values[-1]) * np.eye(fit.unknowns), fit.cross)
 
 
 def _noise_ridge(fit: Fit) -> float:
     """Coil data are redundant, so the lowest eigenvalues hold noise alone."""
-    return float(np.quantile(fit.spectrum[0][-min(fit.count, fit.unknowns) :], 0.1))
+    return float(np.quantile(fit.eigenvalues[-min(fit.count, fit.unknowns) :], 0.1))

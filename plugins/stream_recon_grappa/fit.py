@@ -6,11 +6,13 @@ import math
 import numpy as np
 
 from stream_recon import Array, Reference
-from stream_recon.numerics import gram, map_blocks
+from stream_recon.numerics import gram_of_blocks
 from stream_recon_grappa.kernel import Stencil, anchor_blocks
 
 # Keeps empty stretches of a noise-free reference from taking all the weight.
 _ENERGY_FLOOR = 1e-6
+_SINGLE_PRECISION_RANGE = 1e-5
+_GRAM_BLOCK_COLUMNS = 2048
 
 
 def fit_positions(stencil: Stencil, shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -25,7 +27,7 @@ class Fit:
     of k-space decide the kernel, which then amplifies noise in the dim periphery, where it is mostly used.
 
     `gram` (sources^H sources) and `cross` (sources^H targets) are summed block by block, so a calibrator that uses
-    only them never holds the full matrices. They are double precision: squaring would cost half of single's digits.
+    only them never holds the full matrices. All four are for the reference scaled to a mean sample energy of 1.
     """
 
     def __init__(self, reference: Reference, stencil: Stencil, balance: float = 0.0) -> None:
@@ -37,19 +39,16 @@ class Fit:
         self.unknowns = stencil.unknowns(len(reference.data))
         self._anchors = np.argwhere(np.ones(positions[:2], bool)) - stencil.bounds[0]
         self._columns = slice(stencil.width // 2, stencil.width // 2 + positions[2])
-
-    @functools.cached_property
-    def _relative_energy(self) -> Array:
-        energy = np.square(np.abs(self.reference.data), dtype=np.float64).sum(axis=0, keepdims=True)
-        return energy / energy.mean()
+        energy = np.square(np.abs(reference.data), dtype=np.float64).mean(axis=0, keepdims=True)
+        self.scale = float(1 / np.sqrt(energy.mean()))
+        self._relative_energy = energy * self.scale**2
 
     def _equations(self, anchors: Array) -> Array:
         """Sources above targets, a column for each position."""
         stencils = self.stencil, Stencil(self.stencil.targets, self.stencil.targets, width=1)
         equations = np.concatenate([each.gather(self.reference.data, anchors, self._columns) for each in stencils])
-        if self.balance:
-            energy = self.stencil.gather(self._relative_energy, anchors, self._columns).mean(axis=0)
-            equations *= (np.maximum(energy, _ENERGY_FLOOR) ** (-self.balance / 2)).astype(np.float32)
+        energy = self.stencil.gather(self._relative_energy, anchors, self._columns).mean(axis=0)
+        equations *= (self.scale * np.maximum(energy, _ENERGY_FLOOR) ** (-self.balance / 2)).astype(np.float32)
         return equations
 
     @functools.cached_property
@@ -67,9 +66,19 @@ class Fit:
         return self._all_equations[self.unknowns :].T
 
     @functools.cached_property
+    def _analysis(self) -> tuple[Array, Array]:
+        """Single precision is twice as fast, and enough unless its rounding reaches the smallest eigenvalue."""
+        for precision in (np.float32, np.float64):
+            blocks = anchor_blocks(self._anchors, self._columns, _GRAM_BLOCK_COLUMNS)
+            moments = gram_of_blocks(self._equations, blocks, precision).conj()
+            values = np.linalg.eigvalsh(moments[: self.unknowns, : self.unknowns])
+            if values[0] > _SINGLE_PRECISION_RANGE * values[-1]:
+                break
+        return moments, np.maximum(values, 0)
+
+    @property
     def _moments(self) -> Array:
-        parts = map_blocks(lambda anchors: gram(self._equations(anchors)), anchor_blocks(self._anchors, self._columns))
-        return functools.reduce(np.add, parts).conj()
+        return self._analysis[0]
 
     @property
     def gram(self) -> Array:
@@ -79,21 +88,15 @@ class Fit:
     def cross(self) -> Array:
         return self._moments[: self.unknowns, self.unknowns :]
 
-    @functools.cached_property
-    def spectrum(self) -> tuple[Array, Array]:
-        """The eigenvalues of `gram`, rising, which are the squared singular values of `sources`, and its vectors."""
-        values, vectors = np.linalg.eigh(self.gram)
-        return np.maximum(values, 0), vectors
-
-    def filtered_solution(self, gains: Array) -> Array:
-        """W with `gains` in place of the reciprocal eigenvalues, which is how every linear regulariser acts."""
-        vectors = self.spectrum[1]
-        return (vectors * gains) @ (vectors.conj().T @ self.cross)
+    @property
+    def eigenvalues(self) -> Array:
+        """Of `gram`, rising: the squared singular values of `sources`."""
+        return self._analysis[1]
 
     @property
     def condition(self) -> float:
         """Of `sources`."""
-        values = self.spectrum[0]
+        values = self.eigenvalues
         return math.sqrt(values[-1] / values[0]) if values[0] > 0 and self.count >= self.unknowns else math.inf
 
     def residual(self, weights: Array) -> float:

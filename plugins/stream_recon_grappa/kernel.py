@@ -74,8 +74,8 @@ class Stencil:
         return windows.transpose(0, 3, 1, 2, 4).reshape(self.unknowns(coils), -1)
 
 
-def anchor_blocks(anchors: Array, columns: slice) -> Iterator[Array]:
-    step = max(_BLOCK_COLUMNS // (columns.stop - columns.start), 1)
+def anchor_blocks(anchors: Array, columns: slice, block_columns: int = _BLOCK_COLUMNS) -> Iterator[Array]:
+    step = max(block_columns // (columns.stop - columns.start), 1)
     return (anchors[start : start + step] for start in range(0, len(anchors), step))
 
 

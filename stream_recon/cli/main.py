@@ -1,10 +1,12 @@
 """The `stream-recon` command."""
 
+import ctypes
 import os
 import signal
 import sys
 import threading
 import traceback
+from contextlib import suppress
 from typing import Annotated
 
 import typer
@@ -15,6 +17,7 @@ from stream_recon.model.errors import StreamReconError, describe
 from stream_recon.version import __version__
 
 _INTERRUPTED = 130
+_M_ARENA_MAX = -8
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (demo.demo, run.run, serve.serve, send.send, simulate.simulate, plugins.plugins, pipelines.pipelines):
@@ -34,7 +37,15 @@ def _options(
     """Streaming MRI reconstruction. Research software, not for diagnosis."""
 
 
+def _share_one_heap() -> None:
+    """glibc gives each thread a heap. Frames pass from thread to thread, so each heap would keep a few freed ones."""
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):
+            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+
+
 def main() -> None:
+    _share_one_heap()
     # Being terminated then removes temporary files, as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

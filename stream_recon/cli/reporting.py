@@ -2,11 +2,8 @@
 
 import sys
 from collections.abc import Generator, Iterator
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import replace
-
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
 from stream_recon.cli.console import counted, printable, say
 from stream_recon.formats.outputs import Outputs
@@ -19,23 +16,15 @@ class Reporter:
 
     def __init__(self, verbose: bool) -> None:
         self._verbose = verbose
-        self._progress = Progress(
-            TextColumn("{task.description}", markup=False),
-            BarColumn(),
-            MofNCompleteColumn(),
-            TimeElapsedColumn(),
-            console=Console(stderr=True),
-            transient=True,
-            redirect_stdout=sys.stdout.isatty(),
-            disable=not sys.stderr.isatty(),
-        )
-        self._tasks: dict[str, TaskID] = {}
+        self._bars = None
+        if sys.stderr.isatty():
+            from stream_recon.cli.progress import Bars
+
+            self._bars = Bars()
 
     def show_progress(self, name: str, done: int, total: int | None) -> None:
-        if name not in self._tasks:
-            self._tasks[name] = self._progress.add_task(name)
-        self._progress.update(self._tasks[name], completed=done)
-        self._progress.tasks[self._tasks[name]].total = total
+        if self._bars:
+            self._bars.show(name, done, total)
 
     def watching(self, scan: Scan) -> Scan:
         """The scan, moving a bar as it is read."""
@@ -50,15 +39,9 @@ class Reporter:
         return replace(scan, messages=messages())
 
     def collect(self, results: Generator[Message, None, None], outputs: Outputs) -> None:
-        if not self._progress.disable:
-            self._progress.start()
-        try:
-            with closing(results):
-                for result in results:
-                    self._handle(result, outputs)
-        finally:
-            if not self._progress.disable:
-                self._progress.stop()
+        with self._bars or nullcontext(), closing(results):
+            for result in results:
+                self._handle(result, outputs)
 
     def _handle(self, result: Message, outputs: Outputs) -> None:
         if isinstance(result, Text):

@@ -10,12 +10,16 @@ _T = TypeVar("_T")
 
 
 class Channel(Generic[_T]):
-    """An item larger than the capacity passes alone, so nothing can get stuck."""
+    """For one reader. An item counts until the reader asks for the next, since it is in memory for that long.
+
+    An item larger than the capacity passes alone, so nothing can get stuck.
+    """
 
     def __init__(self, capacity_bytes: int) -> None:
         self._capacity = capacity_bytes
         self._items: deque[tuple[_T, int]] = deque()
         self._held = 0
+        self._in_hand: int | None = None
         self._cancelled = False
         self._changed = threading.Condition()
 
@@ -31,12 +35,19 @@ class Channel(Generic[_T]):
 
     def get(self) -> _T:
         with self._changed:
+            self._held -= self._in_hand or 0
+            self._in_hand = None
+            self._changed.notify_all()
             self._changed.wait_for(lambda: self._cancelled or self._items)
             self._raise_if_cancelled()
-            item, nbytes = self._items.popleft()
-            self._held -= nbytes
-            self._changed.notify_all()
+            item, self._in_hand = self._items.popleft()
             return item
+
+    @property
+    def idle(self) -> bool:
+        """The reader is done with everything that was put."""
+        with self._changed:
+            return not self._items and self._in_hand is None
 
     def cancel(self) -> None:
         """Drop what is held, and make every waiting and later call raise CancelledError."""

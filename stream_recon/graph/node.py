@@ -77,14 +77,21 @@ class Node:
             return
         if isinstance(item, End) and not item.error:
             self._queue(self._stage.finish, 1)
-        self._pending.put(item, size_of(item))
+        self._pass_on(item)
+
+    def _pass_on(self, item: Item) -> None:
+        """With no job ahead of it, an item skips the queue. The End never does: it is what stops `emit`."""
+        if self._pending.idle and not isinstance(item, End):
+            self.outlet.send(item)
+        else:
+            self._pending.put(item, size_of(item))
 
     def _queue(self, call: Callable[[], Iterable[Output]], job_bytes: int) -> None:
         for output in self._timed(call):
             if isinstance(output, Job):
                 self._pending.put(output, job_bytes)
             else:
-                self._pending.put(self._checked(output), output.nbytes)
+                self._pass_on(self._checked(output))
 
     def _timed(self, call: Callable[[], Iterable[Output]]) -> Iterator[Output]:
         """Leaves out the time spent waiting for room downstream."""

@@ -20,7 +20,7 @@ from stream_recon.model.feedback import watched_by
 from stream_recon.model.messages import Message, Scan
 from stream_recon.numerics.threads import core_count, single_threaded_blas
 
-QUEUE_BYTES = 16 << 20
+QUEUE_BYTES = 8 << 20
 # After a failure, the frames that were already past it get this long to become images.
 FAILURE_GRACE_SECONDS = 1.0
 _JOIN_SECONDS = 0.5
@@ -115,7 +115,7 @@ class Run:
             inbox, shared = connect(planned.inputs, (Message,))
             jobs = Jobs(executor, functools.partial(self._watch, name), timing)
             context = Context(name, self._scan.header, jobs, planned.upstream, planned.ordinal, self._plan.text)
-            self._channels.append(pending := Channel[Any](self._queue_bytes))
+            self._channels.append(pending := Channel[Any](self._queue_bytes * core_count()))
             stage = planned.stage.model_copy(deep=True)
             node = Node(stage, context, inbox, pending, timing, functools.partial(self._fail, name))
             outlets[name], dominators[name] = node.outlet, shared | {name}

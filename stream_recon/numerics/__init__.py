@@ -1,7 +1,7 @@
 """Numerical building blocks, public to plugins. SciPy's heavy parts load on first use."""
 
 from stream_recon.numerics.fft import crop_fov, fft, ifft, resize
-from stream_recon.numerics.linalg import coil_covariance, gram, whitening_matrix
+from stream_recon.numerics.linalg import coil_covariance, gram, gram_of_blocks, whitening_matrix
 from stream_recon.numerics.reference import apodised_images, dense_centre, make_reference
 from stream_recon.numerics.sampling import analyse_sampling, kspace_from_array
 from stream_recon.numerics.threads import core_count, map_blocks, single_threaded_blas
@@ -15,6 +15,7 @@ __all__ = [
     "dense_centre",
     "fft",
     "gram",
+    "gram_of_blocks",
     "ifft",
     "kspace_from_array",
     "make_reference",

@@ -44,4 +44,11 @@ def resize(array: Array, shape: Sequence[int], centre: Sequence[int] | None = No
 
 def crop_fov(kspace: Array, length: int) -> Array:
     """Keep the central `length` pixels along the readout. The noise per sample is unchanged."""
-    return fft(resize(ifft(kspace, (-1,)), (length,)), (-1,))
+    samples = kspace.shape[-1]
+    options = {"norm": "ortho", "workers": threads_available()}
+    # Every readout comes through here, so the four centring shifts are folded into one phase ramp.
+    pixels = np.fft.ifftshift(np.arange(length) - length // 2)
+    image = np.take(scipy.fft.ifft(kspace, **options), pixels, axis=-1)
+    if turns := (length // 2) / length - (samples // 2) / samples:
+        image *= np.exp(2j * np.pi * turns * pixels).astype(image.dtype)
+    return scipy.fft.fft(image, overwrite_x=True, **options)

@@ -17,7 +17,7 @@ ReferenceMode = Literal["embedded", "separate", "interleaved", "none"]
 class Protocol(BaseModel):
     """The settings of a simulated scan."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
     phantom: PhantomName = Field("asymmetric", description="The object.")
     matrix: int = Field(128, ge=8, le=4096, description="Pixels along the readout.")

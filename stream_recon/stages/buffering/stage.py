@@ -87,7 +87,7 @@ class Buffer(Stage):
                 yield from self._complete(entry)
 
     def finish(self) -> Iterator[Message]:
-        failures = []
+        failures: list[str] = []
         unfinished = [entry for entry in self._open.values() if entry.frame.has_image and not entry.waiting]
         for entry in sorted(unfinished, key=lambda entry: is_short(entry.frame.sampling, entry.frame.grid.limits)):
             if entry.repeats_a_sent_frame and not entry.completion.covered:
