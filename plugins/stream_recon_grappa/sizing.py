@@ -33,9 +33,8 @@ def _candidates(lattice: Lattice, shape: tuple[int, ...]) -> list[KernelSize]:
         full_size((2 if lattice.rz > 1 else 3, 2 if lattice.ry > 1 else 3, width), lattice, shape)
         for width in _READOUT_WIDTHS
     ]
-    if shape[2] == 1:
-        # A plane with both axes phase-encoded has no readout to draw neighbours from.
-        sizes = [full_size((points, points, 1), lattice, shape) for points in (4, 3)] + sizes
+    if lattice.ry > 1 and lattice.rz > 1:
+        sizes.insert(0, full_size((3, 3, 3), lattice, shape))
     thin = full_size((2 if lattice.rz > 1 else 1, 2 if lattice.ry > 1 else 1, 3), lattice, shape)
     return [*sizes, thin]
 

@@ -1,6 +1,7 @@
 """The `stream-recon` command."""
 
 import ctypes
+import gc
 import os
 import signal
 import sys
@@ -46,6 +47,8 @@ def _share_one_heap() -> None:
 
 def main() -> None:
     _share_one_heap()
+    # Importing SciPy makes many objects and no garbage; collecting at the default rate slows the start.
+    gc.set_threshold(50_000)
     # Being terminated then removes temporary files, as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

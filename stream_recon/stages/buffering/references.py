@@ -24,6 +24,7 @@ class _MergedFrames:
         self._hits = np.zeros(self._due.shape, np.float32)
         self._total = np.zeros_like(kspace.data[:, self._box[0], self._box[1]])
         self.frames = 0
+        self.frames_last_used = 0
 
     def add(self, kspace: KSpace) -> None:
         self._total += kspace.data[:, self._box[0], self._box[1]]
@@ -81,7 +82,7 @@ class References:
                 self._newest[place] = own
                 return replace(kspace, reference=own)
         newest = self._newest.get(place)
-        if kspace.aliased and (newest is None or (self._refresh and newest.origin == "time-interleaved")):
+        if kspace.aliased and (newest is None or newest.origin == "time-interleaved"):
             self._merge(frame, kspace)
         return kspace
 
@@ -107,11 +108,16 @@ class References:
     def _merge(self, frame: Frame, kspace: KSpace) -> None:
         group, place = self._group(kspace), kspace.counters.place
         if group not in self._merging:
+            if place in self._newest and group != self._group(replace(kspace, counters=self._newest[place].counters)):
+                return
             lines = self._interleaved_lines or (48 if frame.grid.shape[0] == 1 else 24)
             self._merging[group] = _MergedFrames(kspace, lines, frame.grid.limits)
         merged = self._merging[group]
         merged.add(kspace)
-        due = place not in self._newest or merged.frames >= self._refresh
+        due = place not in self._newest or merged.frames >= (self._refresh or 2 * merged.frames_last_used)
         if due and merged.gap_free and (reference := merged.reference(kspace)):
             self._newest[place] = reference
-            del self._merging[group]
+            # Motion between a few frames leaves ghosts in their merge. More frames average them out.
+            merged.frames_last_used = merged.frames
+            if self._refresh:
+                del self._merging[group]

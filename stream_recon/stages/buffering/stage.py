@@ -50,7 +50,12 @@ class Buffer(Stage):
     interleaved_lines: int | None = Field(
         None, ge=4, description="Size of a time-interleaved reference. By default 48 lines, or 24 x 24 in 3D."
     )
-    refresh: int = Field(0, ge=0, description="Renew a time-interleaved reference after this many frames; 0: never.")
+    refresh: int = Field(
+        0,
+        ge=0,
+        description="Build a time-interleaved reference anew from every so many frames. "
+        "0: from all frames so far, each time that their number has doubled.",
+    )
     max_waiting: int = Field(64, ge=1, description="Give up once this many frames of a slice wait for a reference.")
     incomplete: Literal["error", "skip", "keep"] = Field(
         "error", description="What to do with a frame that the end of the scan cut short."
