@@ -111,3 +111,11 @@ def command(*arguments, cwd=None):
         cwd=cwd,
         timeout=100,
     )
+
+
+def assert_adjoint(forward, adjoint, example):
+    """<y, A x> = <A^H y, x> for a random y, with `example` as x."""
+    image = forward(example)
+    probe = random_complex(image.shape, 99)
+    scale = np.linalg.norm(probe) * np.linalg.norm(image)
+    assert abs(np.vdot(probe, image) - np.vdot(adjoint(probe), example)) < 1e-5 * scale

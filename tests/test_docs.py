@@ -4,9 +4,9 @@ import re
 from pathlib import Path
 
 import pytest
-from support import plan_of
 
 import stream_recon as sr
+from support import plan_of
 
 ROOT = Path(__file__).parents[1]
 

@@ -2,25 +2,36 @@
 
 from stream_recon.numerics.fft import crop_fov, fft, ifft, resize
 from stream_recon.numerics.linalg import coil_covariance, gram, gram_of_blocks, whitening_matrix
+from stream_recon.numerics.noise_level import noise_deviation
+from stream_recon.numerics.planes import Plane, fill_by_planes, planes_of, with_missing_from
 from stream_recon.numerics.reference import apodised_images, dense_centre, make_reference
 from stream_recon.numerics.sampling import analyse_sampling, kspace_from_array
+from stream_recon.numerics.solvers import conjugate_gradient
 from stream_recon.numerics.threads import core_count, map_blocks, single_threaded_blas
+from stream_recon.numerics.wavelets import Wavelet
 
 __all__ = [
+    "Plane",
+    "Wavelet",
     "analyse_sampling",
     "apodised_images",
     "coil_covariance",
+    "conjugate_gradient",
     "core_count",
     "crop_fov",
     "dense_centre",
     "fft",
+    "fill_by_planes",
     "gram",
     "gram_of_blocks",
     "ifft",
     "kspace_from_array",
     "make_reference",
     "map_blocks",
+    "noise_deviation",
+    "planes_of",
     "resize",
     "single_threaded_blas",
     "whitening_matrix",
+    "with_missing_from",
 ]

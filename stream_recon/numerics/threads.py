@@ -3,6 +3,7 @@
 That avoids oversubscription, and makes a result independent of how many cores computed it.
 """
 
+import contextvars
 import functools
 import importlib
 import os
@@ -80,7 +81,8 @@ def map_blocks(function: Callable[[_Block], _Result], blocks: Iterable[_Block]) 
             if threads == 1:
                 yield function(block)
                 continue
-            ahead.append(_pool().submit(function, block))
+            # In the caller's context, so that a block can be cancelled, warn and record.
+            ahead.append(_pool().submit(contextvars.copy_context().run, function, block))
             if len(ahead) > 2 * threads:
                 yield ahead.popleft().result()
         while ahead:

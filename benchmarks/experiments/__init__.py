@@ -1,0 +1,1 @@
+"""The papers' experiments. Each module has `quality()` and `speed()`, which print Markdown tables."""
