@@ -80,12 +80,13 @@ def combine(kspace: KSpace | ArrayLike, method: str | Combiner = "rss", **parame
 
 def measure(
     image: ArrayLike, reference: ArrayLike | None = None, method: str | Metric = "nrmse", **parameters: Any
-) -> float:
-    """Run a metric on images (y, x) or (z, y, x)."""
+) -> Any:
+    """Run a metric on images (y, x) or (z, y, x), or on a mask: a number, or a map shaped like the image."""
     metric = _method(Metric, method, parameters)
     pixels, truth = np.array(image, ndmin=3), None if reference is None else np.array(reference, ndmin=3)
     if truth is None and metric.needs_reference:
         raise DataError(f"metric '{metric.name}' needs a reference image")
     if truth is not None and truth.shape != pixels.shape:
         raise DataError(f"the image is {pixels.shape} but the reference is {truth.shape}")
-    return float(metric.measure(pixels, truth))
+    result = metric.measure(pixels, truth)
+    return np.reshape(result, np.shape(image)) if np.ndim(result) else float(result)

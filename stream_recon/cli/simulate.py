@@ -26,10 +26,13 @@ def simulate(
     lines: Annotated[int | None, _option("Phase-encode lines. [default: the matrix]")] = None,
     partitions: Annotated[int | None, _option("More than 1 makes a 3D scan.")] = None,
     coils: Annotated[int | None, _option("Loop coils round the object. [default: 8]")] = None,
+    pattern: Annotated[str | None, _option("uniform (the default), random, variable-density or poisson.")] = None,
     acceleration: Annotated[int | None, _option("Acquire every n-th line.", "--acceleration", "-R")] = None,
     acceleration_z: Annotated[int | None, _option("Acquire every n-th partition.")] = None,
     caipi_shift: Annotated[int | None, _option("Lines by which each acquired partition is shifted.")] = None,
     offset: Annotated[int | None, _option("Lines by which the lattice misses the centre.")] = None,
+    draws: Annotated[int | None, _option("Keep the most incoherent of so many random patterns. [default: 8]")] = None,
+    density_power: Annotated[float | None, _option("How steeply a variable density falls. [default: 2]")] = None,
     reference: Annotated[str | None, _option("embedded (the default), separate, interleaved or none.")] = None,
     reference_lines: Annotated[int | None, _option("Size of the ACS. [default: 24]")] = None,
     slices: Annotated[int | None, _option("Slices, each through another depth.")] = None,
@@ -42,7 +45,7 @@ def simulate(
     noise: Annotated[float | None, _option("Deviation relative to the image. [default: 0.005; 0 with --from]")] = None,
     noise_correlation: Annotated[float | None, _option("Between neighbouring coils. [default: 0.3]")] = None,
     noise_samples: Annotated[int | None, _option("Length of the noise scan. [default: 4096]")] = None,
-    seed: Annotated[int | None, _option("Of the noise.")] = None,
+    seed: Annotated[int | None, _option("Of the noise and of a random pattern.")] = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Write a simulated scan of a phantom, or of measured k-space."""

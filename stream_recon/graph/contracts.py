@@ -82,14 +82,18 @@ class Combiner(Component):
 
 
 class Metric(Component):
-    """Puts a number on an image."""
+    """Puts a number on an image, or makes a map of it.
+
+    One that is `of_sampling` is given, in place of the pixels, which of the frame's due lines were acquired.
+    """
 
     kind: ClassVar[str] = "metric"
     needs_reference: ClassVar[bool] = True
+    of_sampling: ClassVar[bool] = False
 
     @abstractmethod
-    def measure(self, image: Array, reference: Any) -> float:
-        """Both are (z, y, x). `reference` is None if the pipeline has none."""
+    def measure(self, image: Array, reference: Any) -> float | Array:
+        """Both are (z, y, x), like a map. `reference` is None if the pipeline has none."""
 
 
 @dataclass(frozen=True)

@@ -149,6 +149,7 @@ class Image(Message):
     meta: Meta = field(default_factory=dict)
     label: str = ""
     encoding: int = 0
+    sampling: Sampling | None = None
 
     def __post_init__(self) -> None:
         if self.data.ndim != 4 or self.data.size == 0:

@@ -44,10 +44,7 @@ class Simulation:
             self.coils, self.shape = len(self._measured), self._measured.shape[1:]
         else:
             raise DataError("the k-space to simulate from must be fully sampled, but some of its lines are all zero")
-        if protocol.acceleration_z > self.shape[0] or protocol.acceleration > self.shape[1]:
-            raise DataError(
-                f"{self.shape[1]} lines in {self.shape[0]} partitions cannot be sampled at {protocol.lattice}"
-            )
+        protocol.frame_lines(self.shape[:2], 0)  # refuses a pattern that does not fit, before any work
         self._sensitivities = functools.lru_cache(1)(self._compute_sensitivities)
         self._mixing = noise_mixing(self.coils, protocol.noise_correlation, np.random.default_rng(protocol.seed))
         level = (_PHANTOM_NOISE if kspace is None else 0.0) if protocol.noise is None else protocol.noise
@@ -100,7 +97,8 @@ class Simulation:
         limits = {name: Limit(0, count - 1, 0) for name, count in {**counts, "repetition": p.repetition_count}.items()}
         limits |= {"kz": Limit(0, nz - 1, nz // 2), "ky": Limit(0, ny - 1, ny // 2)}
         mode = "" if p.reference_mode == "none" else p.reference_mode
-        acceleration = (p.acceleration_z, p.acceleration)
+        # A header can state only a lattice.
+        acceleration = (p.acceleration_z, p.acceleration) if p.pattern == "uniform" else (1, 1)
         encoding = Encoding(encoded, Space(self.shape, fov), limits, acceleration=acceleration, calibration_mode=mode)
         return Scan(make_header(encoding, self.coils), self)
 
@@ -127,8 +125,9 @@ class Simulation:
                 headers = self._headers(frame, np.argwhere(p.reference_mask(self.shape[:2])), Flag.CALIBRATION_ONLY)
                 # A prescan has its own contrast, which would show if it were pasted into the image.
                 yield from self._read_out(kspace * np.complex64(0.6j), headers, rng)
+            lines = p.frame_lines(self.shape[:2], frame.repetition + frame.phase)
             for average in range(p.averages):
-                headers = self._headers(frame, *p.frame_lines(self.shape[:2], frame.repetition + frame.phase))
+                headers = self._headers(frame, *lines)
                 headers["idx"]["average"] = average
                 headers["flags"][0] |= np.uint64(Flag.FIRST_IN_SLICE * (average == 0))
                 headers["flags"][-1] |= np.uint64(Flag.LAST_IN_SLICE * (average == p.averages - 1))

@@ -10,6 +10,7 @@ from stream_recon.stages.measure import Measure
 from stream_recon.stages.noise import Prewhiten
 from stream_recon.stages.readout import PrepareReadouts
 from stream_recon.stages.reconstruct import Reconstruct
+from stream_recon.stages.undersample import Undersample
 
 __all__ = [
     "Buffer",
@@ -22,4 +23,5 @@ __all__ = [
     "PrepareReadouts",
     "Prewhiten",
     "Reconstruct",
+    "Undersample",
 ]

@@ -66,7 +66,9 @@ def _make_images(
     for part, number in series.items():
         units = "radians" if part == "phase" else "SNR" if in_snr_units else "arbitrary"
         pixels = _part(combined, part)[np.newaxis]
-        image = Image(pixels, _image_header(kspace), {**meta, "Units": units}, stage, kspace.counters.encoding)
+        image = Image(
+            pixels, _image_header(kspace), {**meta, "Units": units}, stage, kspace.counters.encoding, kspace.sampling
+        )
         messages.append(image.with_header(image_type=IMAGE_TYPES[part], image_series_index=number))
     return messages
 

@@ -4,28 +4,56 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
+import numpy as np
 from pydantic import Field
 
 from stream_recon.graph.contracts import Context, Metric, Output, Stage
 from stream_recon.graph.names import unknown
+from stream_recon.model.arrays import Array
 from stream_recon.model.errors import DataError, PipelineError
 from stream_recon.model.messages import Image, Measurement, Message
 from stream_recon.model.records import Counters
+from stream_recon.stages.hosting import checked_array
+
+_SERIES_PER_MAP = 10000
+
+
+def _subject(metric: Metric, image: Image) -> Array:
+    if not metric.of_sampling:
+        return image.data[0]
+    if image.sampling is None:
+        raise DataError(f"metric '{metric.name}' needs the sampling, which the images of '{image.label}' lack")
+    return image.sampling.mask[image.sampling.region]
 
 
 def _measure(metrics: tuple[Metric, ...], image: Image, reference: Image | None) -> list[Message]:
     if reference and reference.data.shape != image.data.shape:
         raise DataError(f"'{image.label}' gives {image.data.shape} but the reference is {reference.data.shape}")
-    truth = reference.data[0] if reference else None
-    values = {metric.name: float(metric.measure(image.data[0], truth)) for metric in metrics}
+    values: dict[str, float] = {}
+    maps: list[Image] = []
+    for metric in metrics:
+        result = metric.measure(_subject(metric, image), reference.data[0] if reference else None)
+        if np.ndim(result) == 0:
+            values[metric.name] = float(result)
+            continue
+        pixels = checked_array(result, image.data.shape[1:], metric).astype(np.float32)[np.newaxis]
+        shown = replace(
+            image, data=pixels, meta={**image.meta, "Map": metric.name}, label=f"{image.label} {metric.name}"
+        )
+        maps.append(shown.with_header(image_series_index=image.series + _SERIES_PER_MAP * (len(maps) + 1)))
     annotated = replace(image, meta={**image.meta, **{f"Metric.{name}": value for name, value in values.items()}})
-    return [annotated, *(Measurement(name, value, image.label, image.counters) for name, value in values.items())]
+    return [
+        annotated,
+        *maps,
+        *(Measurement(name, value, image.label, image.counters) for name, value in values.items()),
+    ]
 
 
 class Measure(Stage):
     """Apply metrics to every magnitude image, against the same frame from another branch if `reference` names one.
 
-    Each value is sent as a measurement and kept in the image's meta attributes.
+    Each value is sent as a measurement and kept in the image's meta attributes. Maps are images of their own,
+    in the image's series plus 10000, 20000 and so on.
     """
 
     name = "measure"
@@ -56,7 +84,7 @@ class Measure(Stage):
         self._arrived: defaultdict[Counters, int] = defaultdict(int)
 
     def process(self, message: Image) -> Iterator[Output]:
-        if message.kind != "magnitude":
+        if message.kind != "magnitude" or "Map" in message.meta:
             yield message
         elif self.reference is None:
             yield self._jobs.submit(_measure, self.methods, message, None)
