@@ -5,7 +5,6 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import pdist
 
 import stream_recon as sr
-from stream_recon.numerics.patterns import peak_side_lobe
 from support import line_mask, phantom_kspace, plan_of
 
 RANDOM = ["random", "variable-density", "poisson"]
@@ -28,12 +27,11 @@ def test_random_patterns_spend_the_uniform_patterns_lines_and_follow_their_seed(
 
 
 def test_more_draws_are_more_incoherent():
-    one, many = (
-        sr.Pattern(pattern="random", acceleration=4, reference_lines=0, draws=n).mask((1, 128)) for n in (1, 50)
-    )
-    ghosts = [np.abs(np.fft.fft(mask[0]))[1:].max() / 32 for mask in (one, many)]
-    assert peak_side_lobe(many, 0.25) == pytest.approx(ghosts[1])
-    assert ghosts[1] < 0.9 * ghosts[0]
+    def ghost(draws, seed):
+        mask = sr.Pattern(pattern="random", acceleration=4, reference_lines=0, draws=draws, seed=seed).mask((1, 128))
+        return np.abs(np.fft.fft(mask[0]))[1:].max()
+
+    assert sum(ghost(50, seed) for seed in range(10)) < 0.85 * sum(ghost(1, seed) for seed in range(10))
 
 
 def test_variable_density_favours_the_centre_and_poisson_discs_keep_their_distance():

@@ -56,17 +56,17 @@ class Pattern(BaseModel):
         cosets = self.lattice.coset(kz - shape[0] // 2, ky - shape[1] // 2 - self.offset)
         on_lattice = cosets == turn % self.lattice.acceleration
         free = np.ones(shape, bool) if avoid is None else ~avoid
-        count = np.count_nonzero(on_lattice & free)
+        count = int((on_lattice & free).sum())
         if self.pattern == "uniform" or count in (0, free.sum()):
             return on_lattice
         rng = np.random.default_rng([self.seed, turn])
         density = free * (_falling_density(shape, self.density_power) if self.pattern == "variable-density" else 1.0)
         draw = _poisson_disc if self.pattern == "poisson" else _weighted_draw
         candidates = [draw(density / density.sum(), count, rng) for _ in range(self.draws)]
-        return min(candidates, key=lambda mask: peak_side_lobe(mask, np.minimum(count * density / density.sum(), 1)))
+        return min(candidates, key=lambda mask: _peak_side_lobe(mask, np.minimum(count * density / density.sum(), 1)))
 
 
-def peak_side_lobe(mask: Array, probability: Array) -> float:
+def _peak_side_lobe(mask: Array, probability: Array) -> float:
     """The strongest ghost of a point, relative to the point: what the draw adds to the blur of its density."""
     return float(np.abs(np.fft.fft2(mask - probability)).max() / mask.sum())
 
@@ -87,7 +87,7 @@ def _poisson_disc(density: Array, count: int, rng: np.random.Generator) -> Array
     """Dart throwing, with discs that shrink whenever no room is left, until there are `count` lines."""
     mask = np.zeros(density.shape, bool)
     order = rng.permutation(np.argwhere(density))
-    spacing = (len(order) / count) ** (1 / sum(size > 1 for size in mask.shape))
+    spacing = (len(order) / count) ** (1 / max(mask.squeeze().ndim, 1))
     reach = int(np.ceil(spacing))
     distances = np.hypot(*np.mgrid[-reach : reach + 1, -reach : reach + 1])
     for radius in np.unique(distances[(distances > 0) & (distances <= max(0.85 * spacing, 1))])[::-1]:
