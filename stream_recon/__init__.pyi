@@ -11,9 +11,11 @@ from .api.scans import send as send
 from .api.scans import simulate as simulate
 from .api.scans import stream as stream
 from .formats.hdf5_reader import read_images as read_images
+from .formats.noise_store import NoiseStore as NoiseStore
 from .graph.contracts import Calibrator as Calibrator
 from .graph.contracts import Combiner as Combiner
 from .graph.contracts import Context as Context
+from .graph.contracts import GadgetProperties as GadgetProperties
 from .graph.contracts import Metric as Metric
 from .graph.contracts import Output as Output
 from .graph.contracts import Reconstructor as Reconstructor
@@ -22,7 +24,17 @@ from .graph.contracts import Training as Training
 from .graph.hookspecs import hookimpl as hookimpl
 from .graph.jobs import Job as Job
 from .graph.runner import Run as Run
+from .graph.subchain import Subchain as Subchain
+from .graph.trust import Need as Need
+from .graph.trust import Trust as Trust
 from .model.arrays import Array as Array
+from .model.compound import SAMPLING_DESCRIPTION as SAMPLING_DESCRIPTION
+from .model.compound import Bucket as Bucket
+from .model.compound import DependencyReply as DependencyReply
+from .model.compound import ImageArray as ImageArray
+from .model.compound import ReconBit as ReconBit
+from .model.compound import ReconBuffer as ReconBuffer
+from .model.compound import ReconData as ReconData
 from .model.errors import CancelledError as CancelledError
 from .model.errors import DataError as DataError
 from .model.errors import OutputError as OutputError
@@ -38,6 +50,7 @@ from .model.header import Encoding as Encoding
 from .model.header import Limit as Limit
 from .model.header import ScanHeader as ScanHeader
 from .model.header import Space as Space
+from .model.messages import IMAGE_TYPES as IMAGE_TYPES
 from .model.messages import Calibration as Calibration
 from .model.messages import Image as Image
 from .model.messages import KSpace as KSpace
@@ -49,6 +62,7 @@ from .model.messages import Reference as Reference
 from .model.messages import Scan as Scan
 from .model.messages import Text as Text
 from .model.messages import Waveform as Waveform
+from .model.noise import NoiseMeasurement as NoiseMeasurement
 from .model.records import IMAGE_HEADER as IMAGE_HEADER
 from .model.records import READOUT_HEADER as READOUT_HEADER
 from .model.records import Counters as Counters
@@ -60,4 +74,8 @@ from .numerics.patterns import Pattern as Pattern
 from .server.listener import Server as Server
 from .simulation.protocol import Protocol as Protocol
 from .simulation.scanner import Simulation as Simulation
+from .stages.batches import WarnOnce as WarnOnce
+from .stages.batches import require_finite as require_finite
+from .stages.batches import runs as runs
+from .stages.noise import Prewhiten as Prewhiten
 from .version import __version__ as __version__

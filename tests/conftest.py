@@ -20,6 +20,13 @@ def unavailable(reason):
     (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def private_noise_store(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("STREAM_RECON_NOISE_STORE", str(tmp_path_factory.mktemp("noise")))
+        yield
+
+
 @pytest.fixture(scope="session")
 def shared():
     def find(name):

@@ -1,13 +1,17 @@
 """Helpers for building and bending scans. The FFT and the error here are written apart from the product's."""
 
+import io
+import socket
 import subprocess
 import sys
+import threading
 from dataclasses import replace
 
 import numpy as np
 
 import stream_recon as sr
-from stream_recon.graph.pipeline_yaml import parse_pipeline
+from stream_recon.formats.wire_reader import WireReader
+from stream_recon.graph.loading import load_pipeline_text
 from stream_recon.graph.plan import make_plan
 from stream_recon.graph.registry import Registry
 
@@ -86,7 +90,8 @@ def with_encoding(scan, **changes):
 
 
 def plan_of(text, *plugins):
-    return make_plan(parse_pipeline(text, "test.yaml"), Registry(plugins))
+    registry = Registry(plugins)
+    return make_plan(load_pipeline_text(text, "test.yaml", registry), registry)
 
 
 def outputs_of(scan, pipeline="grappa", kind=sr.Message, settings=None, plugins=()):
@@ -119,3 +124,19 @@ def assert_adjoint(forward, adjoint, example):
     probe = random_complex(image.shape, 99)
     scale = np.linalg.norm(probe) * np.linalg.norm(image)
     assert abs(np.vdot(probe, image) - np.vdot(adjoint(probe), example)) < 1e-5 * scale
+
+
+def decoded(content, chunk=1 << 30):
+    """The messages in recorded traffic, up to and including the close."""
+    stream = io.BytesIO(content)
+    return list(WireReader(lambda buffer: stream.readinto(buffer[:chunk])))
+
+
+def exchanged(port, content):
+    """Send bytes to a server on loopback, and return all the bytes of its reply."""
+    with socket.create_connection(("127.0.0.1", port), 60) as connection:
+        sender = threading.Thread(target=connection.sendall, args=(content,))
+        sender.start()
+        reply = b"".join(iter(lambda: connection.recv(1 << 20), b""))
+        sender.join()
+    return reply

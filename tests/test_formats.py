@@ -1,6 +1,5 @@
 """Our readers and writers against the `ismrmrd` package and recorded Gadgetron traffic."""
 
-import io
 from dataclasses import replace
 
 import h5py
@@ -14,14 +13,8 @@ from PIL import Image as Picture
 import stream_recon as sr
 from stream_recon.formats import wire
 from stream_recon.formats.header_reader import parse_header
-from stream_recon.formats.wire_reader import WireReader
 from stream_recon.model.records import WAVEFORM_HEADER
-from support import joined, lines_of, random_complex
-
-
-def decoded(content, chunk=1 << 30):
-    stream = io.BytesIO(content)
-    return list(WireReader(lambda buffer: stream.readinto(buffer[:chunk])))
+from support import decoded, joined, lines_of, random_complex
 
 
 def test_records_are_the_reference_librarys():

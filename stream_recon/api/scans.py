@@ -1,5 +1,7 @@
 """Reconstructing whole scans, here or on a server."""
 
+import json
+import re
 from collections.abc import Generator, Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import closing
@@ -13,19 +15,22 @@ from pydantic import ValidationError
 
 from stream_recon.formats.arrays import scan_from_arrays
 from stream_recon.formats.hdf5_reader import read_scan
+from stream_recon.formats.noise_store import NoiseStore
 from stream_recon.formats.outputs import open_outputs
-from stream_recon.formats.wire import Control, Id, text_message
+from stream_recon.formats.wire import Id, text_message
 from stream_recon.graph.loading import DEFAULT_PIPELINE, is_pipeline_file, load_pipeline, read_pipeline_text
-from stream_recon.graph.pipeline_yaml import dump_pipeline
 from stream_recon.graph.plan import Plan, make_plan
 from stream_recon.graph.registry import Plugin, Registry
 from stream_recon.graph.runner import Run
-from stream_recon.model.errors import DataError
-from stream_recon.model.messages import Image, Message, Scan, Text
+from stream_recon.model.errors import DataError, PipelineError
+from stream_recon.model.messages import Image, Message, Readouts, Scan, Text
+from stream_recon.model.records import Flag, has_flag
+from stream_recon.numerics.noise_pool import NoisePool
 from stream_recon.server import defaults
-from stream_recon.server.client import Exchange
+from stream_recon.server.client import Exchange, Request
 from stream_recon.simulation.protocol import Protocol
 from stream_recon.simulation.scanner import Simulation
+from stream_recon.stages.batches import require_finite
 
 Source: TypeAlias = "str | PathLike[str] | Scan | ArrayLike"
 
@@ -47,6 +52,20 @@ def open_scan(
     return source if isinstance(source, Scan) else read_scan(Path(source))
 
 
+def noise_store(noise_file: str | Path | None = None) -> NoiseStore:
+    """The user's store. With a file, the noise readouts in it serve whatever scan is reconstructed."""
+    if noise_file is None:
+        return NoiseStore()
+    scan, pool = read_scan(Path(noise_file)), NoisePool()
+    for message in scan.messages:
+        if isinstance(message, Readouts) and len(noise := message[has_flag(message.headers, Flag.NOISE)]):
+            require_finite(noise)
+            pool.add(noise)
+    if not pool:
+        raise DataError(f"{noise_file} holds no noise readouts")
+    return NoiseStore(given=pool.measurements(scan.header.coil_names))
+
+
 def plan_pipeline(
     pipeline: str | Path = DEFAULT_PIPELINE, settings: Mapping[str, Any] | None = None, plugins: Iterable[Plugin] = ()
 ) -> Plan:
@@ -64,11 +83,22 @@ def stream(
     settings: Mapping[str, Any] | None = None,
     plugins: Iterable[Plugin] = (),
     executor: Executor | None = None,
+    noise_file: str | Path | None = None,
     **arrays: ArrayLike | None,
 ) -> Generator[Image, None, None]:
     """Yield each image as soon as it is ready. Texts go to the logger `stream_recon`. `arrays`: see `open_scan`."""
     plan = plan_pipeline(pipeline, settings, plugins)
-    return _images(iter(Run(plan, open_scan(source, **arrays), wanted=(Image, Text), executor=executor)))
+    return _images(
+        iter(
+            Run(
+                plan,
+                open_scan(source, **arrays),
+                wanted=(Image, Text),
+                executor=executor,
+                noise=noise_store(noise_file),
+            )
+        )
+    )
 
 
 def reconstruct(source: Source, pipeline: str | Path = DEFAULT_PIPELINE, **options: Any) -> list[Image]:
@@ -76,14 +106,18 @@ def reconstruct(source: Source, pipeline: str | Path = DEFAULT_PIPELINE, **optio
     return list(stream(source, pipeline, **options))
 
 
-def pipeline_request(pipeline: str | Path, settings: Mapping[str, Any] | None = None) -> Control:
-    """A name is left to the server. A local file, or a pipeline with changed settings, is sent as text."""
+def pipeline_request(pipeline: str | Path, settings: Mapping[str, Any] | None = None) -> Request:
+    """A name is left to the server, and a local file goes as text. Settings follow as FIRE's JSON message."""
+    overrides = None
     if settings:
-        description = load_pipeline(pipeline, Registry()).with_settings(settings)
-        return text_message(Id.PIPELINE_TEXT, dump_pipeline(description))
+        if bare := [key for key in settings if "." not in key]:
+            raise PipelineError(f"setting {bare[0]}: write it as stage.parameter")
+        overrides = text_message(Id.TEXT, json.dumps({"version": "1.1.0", "parameters": settings}, default=str))
     if is_pipeline_file(pipeline):
-        return text_message(Id.PIPELINE_TEXT, read_pipeline_text(Path(pipeline)))
-    return text_message(Id.PIPELINE_NAME, str(pipeline))
+        # The text goes as UTF-8, whatever an XML declaration says.
+        text = re.sub(r"^<\?xml[^>]*\?>", '<?xml version="1.0"?>', read_pipeline_text(Path(pipeline)))
+        return Request(text_message(Id.PIPELINE_TEXT, text), overrides)
+    return Request(text_message(Id.PIPELINE_NAME, str(pipeline)), overrides)
 
 
 def send(

@@ -13,7 +13,8 @@ def demo() -> None:
 
     from stream_recon.api.methods import measure
     from stream_recon.api.scans import save, send, simulate
-    from stream_recon.formats.outputs import atomic_file, check_output
+    from stream_recon.formats.atomic import atomic_file
+    from stream_recon.formats.outputs import check_output
     from stream_recon.formats.png import save_sheet, to_grey, white_level
     from stream_recon.server.listener import Server
 

@@ -12,7 +12,7 @@ from typing import Annotated
 
 import typer
 
-from stream_recon.cli import demo, pipelines, plugins, run, send, serve, simulate
+from stream_recon.cli import demo, noise, pipelines, plugins, run, send, serve, simulate
 from stream_recon.cli.console import say
 from stream_recon.model.errors import StreamReconError, describe
 from stream_recon.version import __version__
@@ -21,7 +21,16 @@ _INTERRUPTED = 130
 _M_ARENA_MAX = -8
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (demo.demo, run.run, serve.serve, send.send, simulate.simulate, plugins.plugins, pipelines.pipelines):
+for command in (
+    demo.demo,
+    run.run,
+    serve.serve,
+    send.send,
+    simulate.simulate,
+    noise.noise,
+    plugins.plugins,
+    pipelines.pipelines,
+):
     app.command()(command)
 
 

@@ -17,6 +17,10 @@ Settings = Annotated[
 Plugins = Annotated[list[Path] | None, typer.Option("--plugin", help="A Python file with plugins. May be repeated.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace output files that exist.")]
 Verbose = Annotated[bool, typer.Option("--verbose", "-v", help="Also print calibration reports and timings.")]
+NoiseFolder = Annotated[
+    Path | None,
+    typer.Option(help="The noise store's folder. By default $STREAM_RECON_NOISE_STORE, or in the user's data folder."),
+]
 Host = Annotated[str, typer.Option(help="The server's address.")]
 Port = Annotated[int, typer.Option(min=0, max=65535, help="The server's port.")]
 

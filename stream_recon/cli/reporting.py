@@ -9,6 +9,7 @@ from stream_recon.cli.console import counted, printable, say
 from stream_recon.formats.outputs import Outputs
 from stream_recon.model.errors import DataError
 from stream_recon.model.messages import Image, Measurement, Message, Readouts, Scan, Text
+from stream_recon.model.records import Flag, has_flag
 
 
 class Reporter:
@@ -16,6 +17,7 @@ class Reporter:
 
     def __init__(self, verbose: bool) -> None:
         self._verbose = verbose
+        self.only_noise = False
         self._bars = None
         if sys.stderr.isatty():
             from stream_recon.cli.progress import Bars
@@ -32,7 +34,11 @@ class Reporter:
         def messages() -> Iterator[Message]:
             done = 0
             for message in scan.messages:
-                done += len(message) if isinstance(message, Readouts) else 0
+                if isinstance(message, Readouts):
+                    self.only_noise = (self.only_noise or not done) and bool(
+                        has_flag(message.headers, Flag.NOISE).all()
+                    )
+                    done += len(message)
                 self.show_progress("readouts", done, scan.readouts)
                 yield message
 

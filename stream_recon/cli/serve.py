@@ -30,9 +30,23 @@ def serve(
     idle_timeout: Annotated[
         float, typer.Option(min=0.1, max=1e6, help="Drop a client after this many seconds of silence.")
     ] = defaults.IDLE_SECONDS,
+    allow_module: Annotated[
+        list[str] | None, typer.Option(help="A module whose Python gadgets clients may run. May be repeated.")
+    ] = None,
+    allow_address: Annotated[
+        list[str] | None,
+        typer.Option(metavar="HOST:PORT", help="An external node that clients may use. May be repeated."),
+    ] = None,
+    allow_child_processes: Annotated[
+        bool, typer.Option("--allow-child-processes", help="Let allowed Python gadgets run in a process of their own.")
+    ] = False,
+    noise_store: options.NoiseFolder = None,
+    noise_hours: Annotated[float, typer.Option(min=0, max=1e6, help="How long stored noise stays valid.")] = 48,
     verbose: options.Verbose = False,
 ) -> None:
     """Reconstruct the scans that clients send over the MRD protocol."""
+    from stream_recon.formats.noise_store import NoiseStore
+    from stream_recon.graph.trust import Trust
     from stream_recon.server.listener import Server
 
     handler = logging.StreamHandler()
@@ -47,6 +61,8 @@ def serve(
         plugins=plugin or (),
         pipeline_folders=pipeline_folder or (),
         idle_seconds=idle_timeout,
+        trust=Trust(tuple(allow_module or ()), tuple(allow_address or ()), allow_child_processes),
+        noise_store=NoiseStore(noise_store, noise_hours),
     )
     print(f"listening on {host}:{server.port}", flush=True)
     with suppress(KeyboardInterrupt):

@@ -8,7 +8,7 @@ import numpy as np
 
 from stream_recon.formats.hdf5_reader import GROUP
 from stream_recon.formats.image_records import image_record
-from stream_recon.formats.wire import stored_headers
+from stream_recon.formats.wire_records import stored_headers
 from stream_recon.model.arrays import Array
 from stream_recon.model.messages import Image, Message, Readouts, Waveform
 from stream_recon.model.records import READOUT_HEADER, WAVEFORM_HEADER

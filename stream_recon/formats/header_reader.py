@@ -41,6 +41,13 @@ def parse_header(content: bytes | str) -> ScanHeader:
         noise_dependency=dependencies.get("noise", ""),
         user_parameters={_text(item, "name"): _text(item, "value") for item in root.findall("userParameters/*")},
         xml=xml,
+        coil_names=tuple(_text(label, "coilName") for label in root.findall("acquisitionSystemInformation/coilLabel")),
+        fields={
+            f"{section.tag}/{item.tag}": (item.text or "").strip()
+            for section in root
+            for item in section
+            if section.tag != "encoding" and not len(item)
+        },
     )
 
 

@@ -1,6 +1,7 @@
 """An image's header and meta attributes as ISMRMRD stores them, on the wire and in HDF5 alike."""
 
 import re
+from collections.abc import Iterator, Mapping
 from xml.etree.ElementTree import Element, ParseError, SubElement, tostring
 
 import numpy as np
@@ -21,13 +22,37 @@ def image_record(image: Image) -> tuple[Array, bytes]:
     code = next((code for code, dtype in PIXEL_TYPES.items() if dtype == image.data.dtype), None)
     if code is None:
         raise OutputError(f"ISMRMRD has no pixel type {image.data.dtype}")
-    meta = _meta_xml(image.meta)
+    meta = meta_xml(image.meta)
     channels, *shape = image.data.shape
     sizes = {"matrix_size": shape[::-1], "channels": channels, "attribute_string_len": len(meta)}
     return image.with_header(version=1, data_type=code, **sizes).header, meta
 
 
-def _meta_xml(meta: Meta) -> bytes:
+class ParsedMeta(Mapping[str, str | list[str]]):
+    """Attributes as they were read, which are written back byte for byte. Values stay text; several make a list."""
+
+    def __init__(self, values: dict[str, str | list[str]], xml: bytes) -> None:
+        self._values = values
+        self.xml = xml
+
+    def __getitem__(self, name: str) -> str | list[str]:
+        return self._values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        return repr(self._values)
+
+
+def meta_xml(meta: Meta) -> bytes:
+    if isinstance(meta, ParsedMeta):
+        return meta.xml
+    if not meta:
+        return b""
     root = Element("ismrmrdMeta")
     for name, values in sorted(meta.items()):
         entry = SubElement(root, "meta")
@@ -37,12 +62,11 @@ def _meta_xml(meta: Meta) -> bytes:
     return b'<?xml version="1.0"?>\n' + tostring(root, "us-ascii")
 
 
-def parse_meta(xml: bytes) -> dict[str, str | list[str]]:
-    """Values stay text; an attribute with several becomes a list."""
-    xml = xml.partition(b"\0")[0].strip()
+def parse_meta(xml: bytes) -> ParsedMeta:
+    xml = xml.partition(b"\0")[0]
     try:
-        entries = ElementTree.fromstring(xml).findall("meta") if xml else []
+        entries = ElementTree.fromstring(xml.strip()).findall("meta") if xml.strip() else []
     except (ParseError, DefusedXmlException, ValueError, LookupError) as error:
         raise DataError(f"an image's meta attributes are not valid XML: {error}") from error
     meta = {entry.findtext("name", ""): [value.text or "" for value in entry.findall("value")] for entry in entries}
-    return {name: values[0] if len(values) == 1 else values for name, values in meta.items()}
+    return ParsedMeta({name: values[0] if len(values) == 1 else values for name, values in meta.items()}, xml)

@@ -1,12 +1,11 @@
-"""Output files that appear whole or not at all."""
+"""Choosing, checking and writing output files."""
 
-import os
-import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Protocol
 
+from stream_recon.formats.atomic import atomic_file, writing
 from stream_recon.formats.hdf5_writer import Hdf5Writer
 from stream_recon.formats.png import PngWriter
 from stream_recon.model.errors import OutputError
@@ -23,18 +22,8 @@ HDF5_SUFFIXES = (".h5", ".hdf5", ".mrd")
 WRITERS: dict[str, Callable[[Path, str], Writer]] = {**dict.fromkeys(HDF5_SUFFIXES, Hdf5Writer), ".png": PngWriter}
 
 
-@contextmanager
-def _writing(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, RuntimeError) as error:
-        # h5py's own text names the temporary file and repeats its flags.
-        code = getattr(error, "errno", None)
-        raise OutputError(f"cannot write {path}: {os.strerror(code) if code else error}") from error
-
-
 def check_output(path: Path, inputs: Iterable[Path] = (), overwrite: bool = False) -> None:
-    with _writing(path):
+    with writing(path):
         if not path.parent.is_dir():
             raise OutputError(f"cannot write {path}: the folder {path.parent} does not exist")
         if not path.exists():
@@ -45,20 +34,6 @@ def check_output(path: Path, inputs: Iterable[Path] = (), overwrite: bool = Fals
             raise OutputError(f"cannot write {path}: it is not a regular file")
         if path.stat().st_size and not overwrite:
             raise OutputError(f"{path} already exists; choose another name or pass --overwrite")
-
-
-@contextmanager
-def atomic_file(path: Path) -> Iterator[Path]:
-    """A temporary name to write to. If it exists when the block ends without an error, it becomes `path`."""
-    temporary = path.with_name(f".stream-recon-{uuid.uuid4().hex[:12]}.part")
-    try:
-        yield temporary
-        if temporary.exists():
-            with _writing(path):
-                temporary.replace(path)
-    finally:
-        with suppress(OSError):
-            temporary.unlink()
 
 
 class Outputs:
@@ -73,7 +48,7 @@ class Outputs:
         self.images += isinstance(message, Image)
         self.readouts += len(message) if isinstance(message, Readouts) else 0
         for path, writer in self.writers.items():
-            with _writing(path):
+            with writing(path):
                 writer.write(message)
 
 
@@ -90,13 +65,13 @@ def open_outputs(
     with ExitStack() as stack:
         temporaries = {path: stack.enter_context(atomic_file(path)) for path in paths}
         for path, temporary in temporaries.items():
-            with _writing(path):
+            with writing(path):
                 temporary.touch()
                 outputs.writers[path] = WRITERS[path.suffix.lower()](temporary, header_xml)
             stack.callback(_abandon, outputs.writers[path])
         yield outputs
         for path, writer in outputs.writers.items():
-            with _writing(path):
+            with writing(path):
                 if outputs.images or outputs.readouts:
                     writer.finish()
                 else:

@@ -11,9 +11,11 @@ from typing import Any, ClassVar
 from pydantic import BaseModel, ConfigDict
 
 from stream_recon.graph.jobs import Job, Jobs
+from stream_recon.graph.trust import Need
 from stream_recon.model.arrays import Array, Shape
 from stream_recon.model.header import ScanHeader
 from stream_recon.model.messages import Calibration, KSpace, Message, Reference
+from stream_recon.model.noise import NoiseLibrary
 from stream_recon.model.sampling import Lattice
 
 
@@ -110,6 +112,7 @@ class Context:
     upstream: Mapping[str, "Stage"]
     ordinal: int
     pipeline: str
+    noise: NoiseLibrary | None = None
 
 
 Output = Message | Job[Any]
@@ -119,7 +122,8 @@ class Stage(Component):
     """Maps a stream of messages to a stream of messages.
 
     It is given the message types that it `takes`, and replaces each by what it yields; all others pass it by.
-    The first type in `takes` must be produced upstream. `makes` lists every type it yields, apart from Text.
+    The first type in `takes` must be produced upstream. `makes` lists every type it yields, apart from Text;
+    Message stands for any.
     Each run has its own copy of the stage, which may keep state in attributes that start with an underscore.
     """
 
@@ -131,6 +135,11 @@ class Stage(Component):
     def check(self, upstream: Mapping[str, "Stage"]) -> None:
         """Raise PipelineError if this stage cannot work after those. Called before any data flows."""
 
+    def needs(self) -> Iterable[Need]:
+        """What these parameters make it do beyond computing. A server allows a client only what its operator did."""
+        hosted = getattr(self, "methods", ()) if self.hosts is Stage else ()
+        return [need for stage in hosted for need in stage.needs()]
+
     def start(self, context: Context) -> None:
         """Called once, before the first message."""
 
@@ -141,6 +150,17 @@ class Stage(Component):
     def finish(self) -> Iterable[Output]:
         """Called at the end of the scan, to flush what is left."""
         return ()
+
+
+class GadgetProperties:
+    """Mix this into a stage whose parameters are a Gadgetron gadget's properties.
+
+    In chain XML they are then plain text, `inert_properties` are passed over, and unknown ones only give a warning.
+    """
+
+    inert_properties: ClassVar[frozenset[str]] = frozenset(
+        {"debug_folder", "pass_on_undesired_data", "perform_timing", "verbose"}
+    )
 
 
 KINDS: tuple[type[Component], ...] = (Stage, Calibrator, Reconstructor, Combiner, Metric)

@@ -6,6 +6,7 @@ from typing import Any
 
 from stream_recon.graph.names import unknown
 from stream_recon.model.errors import PipelineError
+from stream_recon.model.messages import Message
 
 SOURCE = "source"
 
@@ -27,8 +28,16 @@ class StageDescription:
 
 @dataclass(frozen=True)
 class PipelineDescription:
+    """With `any_input`, the source may bring images and compound messages too.
+
+    `replies` are further message types that a server sends back, and `notes` are warnings about the file.
+    """
+
     stages: tuple[StageDescription, ...]
     summary: str = ""
+    any_input: bool = False
+    replies: tuple[type[Message], ...] = ()
+    notes: tuple[str, ...] = ()
 
     def with_settings(self, settings: Mapping[str, Any]) -> "PipelineDescription":
         """Override parameters, each named as `stage.parameter`."""

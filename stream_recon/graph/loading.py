@@ -1,12 +1,14 @@
 """From a pipeline's name or path to its description."""
 
 import codecs
+import re
 from pathlib import Path
 
 from stream_recon.graph.description import PipelineDescription
 from stream_recon.graph.names import unknown
+from stream_recon.graph.pipeline_xml import parse_chain
 from stream_recon.graph.pipeline_yaml import parse_pipeline
-from stream_recon.graph.registry import PIPELINE_SUFFIXES, Registry
+from stream_recon.graph.registry import YAML_SUFFIXES, Registry
 from stream_recon.model.errors import PipelineError
 
 DEFAULT_PIPELINE = "auto"
@@ -21,17 +23,35 @@ def is_pipeline_file(pipeline: str | Path) -> bool:
 
 def load_pipeline(pipeline: str | Path, registry: Registry) -> PipelineDescription:
     if is_pipeline_file(pipeline):
-        return parse_pipeline(read_pipeline_text(Path(pipeline)), str(pipeline))
+        return load_pipeline_text(read_pipeline_text(Path(pipeline)), str(pipeline), registry)
     return load_named_pipeline(str(pipeline), registry)
 
 
-def load_named_pipeline(name: str, registry: Registry) -> PipelineDescription:
+def load_pipeline_text(text: str, origin: str, registry: Registry) -> PipelineDescription:
+    """YAML or chain XML, told apart by their content."""
+    xml = text.lstrip("\ufeff \t\r\n")
+    if not xml.startswith("<"):
+        return parse_pipeline(text, origin)
+
+    def load_yaml(name: str) -> PipelineDescription:
+        path = registry.pipelines()[name]
+        return parse_pipeline(read_pipeline_text(path), path.name)
+
+    return parse_chain(xml, origin, registry, load_yaml)
+
+
+def find_pipeline(name: str, registry: Registry) -> Path | None:
     """Looks only among the registry's pipelines, so a name from a client can open no other file."""
     known = registry.pipelines()
-    stem = name.rpartition(".")[0] if name.endswith(PIPELINE_SUFFIXES) else name
-    if stem not in known:
-        raise PipelineError(unknown("pipeline", name, known))
-    return parse_pipeline(read_pipeline_text(known[stem]), known[stem].name)
+    stem = name.rpartition(".")[0] if name.endswith(YAML_SUFFIXES) else name
+    return known.get(stem) or known.get(f"{name}.xml")
+
+
+def load_named_pipeline(name: str, registry: Registry) -> PipelineDescription:
+    path = find_pipeline(name, registry)
+    if path is None:
+        raise PipelineError(unknown("pipeline", name, registry.pipelines()))
+    return load_pipeline_text(read_pipeline_text(path), path.name, registry)
 
 
 def read_pipeline_text(path: Path) -> str:
@@ -42,8 +62,17 @@ def read_pipeline_text(path: Path) -> str:
         raise PipelineError(f"cannot read the pipeline {path}: {error.strerror}") from error
     if len(content) > MAX_PIPELINE_BYTES:
         raise PipelineError(f"{path} is too large to be a pipeline")
+    return decode_pipeline(content, str(path))
+
+
+def decode_pipeline(content: bytes, origin: str) -> str:
+    declared = re.match(rb"""<\?xml[^>]*encoding\s*=\s*["']([\w-]+)""", content)
+    encoding = declared[1].decode() if declared and not declared[1].lower().startswith(b"utf") else "utf-8-sig"
     try:
-        return content.decode("utf-16" if content.startswith((codecs.BOM_LE, codecs.BOM_BE)) else "utf-8-sig")
+        text = content.decode("utf-16" if content.startswith((codecs.BOM_LE, codecs.BOM_BE)) else encoding)
+        return text.partition("\0")[0]
+    except LookupError as error:
+        raise PipelineError(f"{origin}: unknown encoding {encoding!r}") from error
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
-        raise PipelineError(f"{path}, line {line}: this is not UTF-8 text; save the file as UTF-8") from error
+        raise PipelineError(f"{origin}, line {line}: this is not UTF-8 text; save the file as UTF-8") from error

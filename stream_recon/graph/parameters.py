@@ -1,6 +1,7 @@
 """Building a stage, and the methods it hosts, from the values that a pipeline gives."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, cast
 
 from pydantic import ValidationError
@@ -37,7 +38,8 @@ def stage_parameters(stage: Stage) -> dict[str, Any]:
     if stage.hosts and (method := getattr(stage, "method", None)):
         return {"method": method.name, **values, **method.model_dump(mode="json")}
     if stage.hosts and (methods := getattr(stage, "methods", None)):
-        return {"methods": [{method.name: method.model_dump(mode="json")} for method in methods], **values}
+        listed = [stage_parameters(m) if isinstance(m, Stage) else m.model_dump(mode="json") for m in methods]
+        return {"methods": [{method.name: own} for method, own in zip(methods, listed, strict=True)], **values}
     return values
 
 
@@ -45,6 +47,8 @@ def _listed_method(description: StageDescription, item: Any, base: type[Componen
     name, values = next(iter(item.items())) if isinstance(item, dict) and len(item) == 1 else (item, None)
     if not isinstance(values, dict | None):
         raise description.error(f"write each {base.kind} as 'name' or 'name: {{parameter: value}}'", "methods")
+    if base is Stage and isinstance(name, str):
+        return build_stage(replace(description, name=name, stage=name, parameters=values or {}, places={}), registry)
     return build_component(description, _find_method(description, "methods", name, base, registry), values or {})
 
 

@@ -12,15 +12,13 @@ from stream_recon.graph.names import unknown
 from stream_recon.model.errors import PipelineError
 
 _STAGE_NAME = re.compile(r"[\w-]+")
-_TOP_LEVEL_KEYS = ("description", "stages")
+_TOP_LEVEL_KEYS = ("any_input", "description", "stages")
 # Aliases let a few lines stand for billions of values.
 _MAX_VALUES = 20_000
 
 
 def parse_pipeline(text: str, origin: str) -> PipelineDescription:
     """`origin` names the text in error messages."""
-    if text.lstrip("\ufeff \t\r\n").startswith("<"):
-        raise PipelineError(f"{origin}: this is XML; Gadgetron chain files are not supported, pipelines are YAML")
     with _yaml_errors(origin):
         return _Parser(text, origin).pipeline()
 
@@ -43,7 +41,8 @@ def dump_pipeline(description: PipelineDescription) -> str:
             wiring["inputs"] = list(stage.inputs)
         entries.append({stage.stage: {**wiring, **stage.parameters}})
         previous = stage.name
-    return yaml.safe_dump(entries, sort_keys=False, default_flow_style=None, width=200, allow_unicode=True)
+    document = {"any_input": True, "stages": entries} if description.any_input else entries
+    return yaml.safe_dump(document, sort_keys=False, default_flow_style=None, width=200, allow_unicode=True)
 
 
 @contextmanager
@@ -73,15 +72,18 @@ class _Parser:
         return None if self._root is None else self._value(self._root)
 
     def pipeline(self) -> PipelineDescription:
-        node, summary = self._root, ""
+        node, summary, any_input = self._root, "", False
         if isinstance(node, yaml.MappingNode):
             entries = self._entries(node)
             for key, (key_node, _) in entries.items():
                 if key not in _TOP_LEVEL_KEYS:
                     raise self._error(key_node, unknown("key", key, _TOP_LEVEL_KEYS))
             summary = str(self._value(entries["description"][1])).strip() if "description" in entries else ""
+            any_input = self._value(entries["any_input"][1]) if "any_input" in entries else False
+            if not isinstance(any_input, bool):
+                raise self._error(entries["any_input"][1], "'any_input' must be true or false")
             node = entries["stages"][1] if "stages" in entries else None
-        if not isinstance(node, yaml.SequenceNode) or not node.value:
+        if not isinstance(node, yaml.SequenceNode):
             raise PipelineError(f"{self._origin}: a pipeline is a list of stages, alone or under the key 'stages'")
         stages: dict[str, StageDescription] = {}
         for item in node.value:
@@ -89,7 +91,7 @@ class _Parser:
             if stage.name in stages or stage.name == SOURCE:
                 raise stage.error("that name is taken; give this stage its own with 'name:'")
             stages[stage.name] = stage
-        return PipelineDescription(tuple(stages.values()), summary)
+        return PipelineDescription(tuple(stages.values()), summary, any_input)
 
     def _stage(self, node: yaml.Node, previous: str) -> StageDescription:
         entries: dict[str, tuple[yaml.Node, yaml.Node]] = {}

@@ -1,7 +1,7 @@
 """Checking a pipeline description, before any data flows, and putting its stages in running order."""
 
 import graphlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 from stream_recon.graph.contracts import Stage
@@ -34,6 +34,11 @@ class Plan:
     ends: tuple[str, ...]
     makes: frozenset[type[Message]]
     text: str
+    description: PipelineDescription
+
+
+def may_include(kinds: Iterable[type[Message]], wanted: type[Message]) -> bool:
+    return any(kind is Message or issubclass(kind, wanted) for kind in kinds)
 
 
 def make_plan(description: PipelineDescription, registry: Registry) -> Plan:
@@ -42,7 +47,7 @@ def make_plan(description: PipelineDescription, registry: Registry) -> Plan:
     stages = {item.name: build_stage(item, registry) for item in description.stages}
     classes = [type(stage) for stage in stages.values()]
     ordinals = {name: classes[:index].count(classes[index]) for index, name in enumerate(stages)}
-    available = {SOURCE: _SOURCE_MAKES}
+    available = {SOURCE: frozenset({Message}) if description.any_input else _SOURCE_MAKES}
     planned: dict[str, PlannedStage] = {}
     for item in _in_running_order(description):
         stage = stages[item.name]
@@ -55,10 +60,12 @@ def make_plan(description: PipelineDescription, registry: Registry) -> Plan:
         )
         planned[item.name] = PlannedStage(item.name, stage, item.inputs, upstream, ordinals[item.name])
     consumed = {name for item in description.stages for name in item.inputs}
-    ends = tuple(name for name in stages if name not in consumed)
+    ends = tuple(name for name in stages if name not in consumed) or (SOURCE,)
     resolved = [replace(item, parameters=stage_parameters(stages[item.name])) for item in description.stages]
     makes = frozenset().union(*(available[name] for name in ends))
-    return Plan(tuple(planned.values()), ends, makes, dump_pipeline(PipelineDescription(tuple(resolved))))
+    return Plan(
+        tuple(planned.values()), ends, makes, dump_pipeline(replace(description, stages=tuple(resolved))), description
+    )
 
 
 def _in_running_order(description: PipelineDescription) -> list[StageDescription]:
@@ -83,7 +90,7 @@ def _check_stage(
     registry: Registry,
 ) -> None:
     for needed in stage.takes[:1]:
-        if not any(issubclass(kind, needed) for kind in arriving):
+        if not may_include(arriving, needed):
             makers = [
                 name
                 for name, other in registry.components("stage").items()

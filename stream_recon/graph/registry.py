@@ -19,7 +19,7 @@ from stream_recon.model.errors import PipelineError, PluginError, describe
 
 Plugin = str | Path | ModuleType | type[Component]
 
-PIPELINE_SUFFIXES = (".yaml", ".yml")
+YAML_SUFFIXES = (".yaml", ".yml")
 _REQUIRED_ATTRIBUTES = {"stage": ("takes", "makes"), "calibrator": ("produces",)}
 _module_numbers = itertools.count()
 
@@ -64,9 +64,11 @@ class Registry:
         raise PipelineError(". ".join(reasons + self.problems))
 
     def pipelines(self) -> dict[str, Path]:
-        """By name. A later folder's file takes the place of an earlier one's."""
-        files = (path for folder in self._folders for path in sorted(folder.glob("*")))
-        return dict(sorted({path.stem: path for path in files if path.suffix in PIPELINE_SUFFIXES}.items()))
+        """YAML files by their stem, chains with their .xml. A later folder's file replaces an earlier one's."""
+        files = [path for folder in self._folders for path in sorted(folder.glob("*"))]
+        pipelines = {path.stem: path for path in files if path.suffix in YAML_SUFFIXES}
+        chains = {path.name: path for path in files if path.suffix == ".xml"}
+        return dict(sorted(pipelines.items()) + sorted(chains.items()))
 
     def _add_plugin(self, plugin: Plugin) -> None:
         if isinstance(plugin, type):

@@ -17,7 +17,8 @@ from stream_recon.graph.node import Node, Outlet
 from stream_recon.graph.plan import Plan
 from stream_recon.model.errors import CancelledError, StageError, describe
 from stream_recon.model.feedback import watched_by
-from stream_recon.model.messages import Message, Scan
+from stream_recon.model.messages import Message, Scan, Text
+from stream_recon.model.noise import NoiseLibrary
 from stream_recon.numerics.threads import core_count, single_threaded_blas
 
 QUEUE_BYTES = 8 << 20
@@ -43,6 +44,7 @@ class Run:
         executor: Executor | None = None,
         queue_bytes: int = QUEUE_BYTES,
         on_progress: ProgressHandler | None = None,
+        noise: NoiseLibrary | None = None,
     ) -> None:
         self.timings = {planned.name: Timing() for planned in plan.stages}
         self._plan = plan
@@ -51,6 +53,7 @@ class Run:
         self._executor = executor
         self._queue_bytes = queue_bytes
         self._on_progress = on_progress
+        self._noise = noise
         self._channels: list[Channel[Any]] = []
         self._threads: list[threading.Thread] = []
         self._cancelled = threading.Event()
@@ -114,7 +117,9 @@ class Run:
             name, timing = planned.name, self.timings[planned.name]
             inbox, shared = connect(planned.inputs, (Message,))
             jobs = Jobs(executor, functools.partial(self._watch, name), timing)
-            context = Context(name, self._scan.header, jobs, planned.upstream, planned.ordinal, self._plan.text)
+            context = Context(
+                name, self._scan.header, jobs, planned.upstream, planned.ordinal, self._plan.text, self._noise
+            )
             self._channels.append(pending := Channel[Any](self._queue_bytes * core_count()))
             stage = planned.stage.model_copy(deep=True)
             node = Node(stage, context, inbox, pending, timing, functools.partial(self._fail, name))
@@ -135,6 +140,8 @@ class Run:
     def _feed(self, outlet: Outlet) -> None:
         messages: Iterator[Message] | None = None
         try:
+            for note in self._plan.description.notes:
+                outlet.send(Text(note, "WARNING"))
             messages = iter(self._scan.messages)
             for message in messages:
                 if not isinstance(message, Message):

@@ -41,7 +41,10 @@ class Encoding:
 
 @dataclass(frozen=True)
 class ScanHeader:
-    """`xml` is the original text, for whatever else a plugin wants from it."""
+    """`fields` has the simple values of the other sections, as "measurementInformation/protocolName" and so on.
+
+    `xml` is the original text. A connection that sends no header has no `encodings`.
+    """
 
     encodings: tuple[Encoding, ...]
     coils: int | None = None
@@ -49,6 +52,12 @@ class ScanHeader:
     noise_dependency: str = ""
     user_parameters: Mapping[str, str] = field(default_factory=dict)
     xml: str = ""
+    coil_names: tuple[str, ...] = ()
+    fields: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def measurement_id(self) -> str:
+        return self.fields.get("measurementInformation/measurementID", "")
 
     def encoding(self, index: int) -> Encoding:
         if index >= len(self.encodings):

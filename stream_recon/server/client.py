@@ -5,12 +5,12 @@ import socket
 import threading
 import time
 from collections.abc import Generator, Iterable, Iterator
-from typing import cast
+from typing import NamedTuple, cast
 
 from stream_recon.formats.wire import CLOSE, Control, Id, WireMessage, encode, text_message
 from stream_recon.formats.wire_reader import WireReader
 from stream_recon.model.errors import ProtocolError
-from stream_recon.model.messages import Level, Message, Readouts, Scan, Text, Waveform
+from stream_recon.model.messages import Level, Message, Readouts, Scan, Text
 from stream_recon.server import defaults
 from stream_recon.server.sockets import SilenceError, reader_for, reason, shut_down
 
@@ -37,13 +37,18 @@ def _paced(messages: Iterable[Message], interval: float, stopped: threading.Even
             yield message[line : line + 1]
 
 
+class Request(NamedTuple):
+    pipeline: Control
+    settings: Control | None = None
+
+
 class Exchange:
     """Iterating sends the scan and yields what comes back, as it comes. An error text raises ProtocolError."""
 
     def __init__(
         self,
         scan: Scan,
-        request: Control,
+        request: Request,
         host: str = defaults.HOST,
         port: int = defaults.PORT,
         readout_seconds: float = 0.0,
@@ -107,9 +112,10 @@ class Exchange:
         if self._readout_seconds:
             messages = _paced(messages, self._readout_seconds, self._stopped)
         try:
-            connection.sendall(encode(self._request) + encode(text_message(Id.HEADER, self._scan.header.xml)))
+            opening = self._request.pipeline, text_message(Id.HEADER, self._scan.header.xml), self._request.settings
+            connection.sendall(b"".join(encode(message) for message in opening if message))
             for message in messages:
-                if isinstance(message, Readouts | Waveform):
+                if not isinstance(message, Text):
                     connection.sendall(encode(message))
                     self._last_sent = time.monotonic()
             self._all_sent = True

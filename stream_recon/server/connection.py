@@ -6,18 +6,21 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import closing, suppress
+from typing import Any
 
 from stream_recon.formats.header_reader import parse_header
-from stream_recon.formats.wire import CLOSE, Control, Id, WireMessage, encode, text_message
+from stream_recon.formats.noise_store import NoiseStore
+from stream_recon.formats.wire import CLOSE, Control, Id, WireMessage, encode, name_of, text_message
 from stream_recon.graph.channel import Channel
-from stream_recon.graph.loading import MAX_PIPELINE_BYTES, load_named_pipeline
-from stream_recon.graph.pipeline_yaml import parse_pipeline
-from stream_recon.graph.plan import Plan, make_plan
-from stream_recon.graph.registry import Registry
+from stream_recon.graph.plan import Plan
 from stream_recon.graph.runner import Run
-from stream_recon.model.errors import CancelledError, PipelineError, ProtocolError, StreamReconError, describe
-from stream_recon.model.messages import Image, Measurement, Message, Scan, Text
-from stream_recon.server.sockets import reader_for, reason, shut_down
+from stream_recon.model.compound import DependencyReply
+from stream_recon.model.errors import CancelledError, ProtocolError, StreamReconError, describe
+from stream_recon.model.header import ScanHeader
+from stream_recon.model.messages import Image, Measurement, Message, Readouts, Scan, Text, Waveform
+from stream_recon.server.queries import respond
+from stream_recon.server.requests import Planner, settings_in
+from stream_recon.server.sockets import SilenceError, reader_for, reason, shut_down
 
 logger = logging.getLogger("stream_recon.server")
 
@@ -25,16 +28,20 @@ logger = logging.getLogger("stream_recon.server")
 _OUTPUT_BYTES = 256 << 20
 # Closing a socket with unread input resets it, and the client would lose the error text.
 _DRAIN_SECONDS = 10.0
+# How long an unknown pipeline name is given to be replaced by a settings message.
+_SETTINGS_SECONDS = 2.0
+_QUERY_BYTES = 1024
 
 
 class Connection:
     def __init__(
-        self, client: socket.socket, name: str, registry: Registry, default_plan: Plan, idle_seconds: float
+        self, client: socket.socket, name: str, planner: Planner, noise: NoiseStore, idle_seconds: float
     ) -> None:
         self._socket = client
         self._name = name
-        self._registry = registry
-        self._default_plan = default_plan
+        self._planner = planner
+        self._noise = noise
+        self._idle_seconds = idle_seconds
         self._reader = reader_for(client, idle_seconds)
         self._outgoing: Channel[bytes] = Channel(_OUTPUT_BYTES)
         self._run: Run | None = None
@@ -68,46 +75,76 @@ class Connection:
             self._run.cancel()
         shut_down(self._socket, socket.SHUT_RD)
 
-    def _read(self) -> WireMessage:
-        """The next message that is not text: a client's texts are its own log lines."""
-        while isinstance(message := self._reader.read(), Control) and message.id == Id.TEXT:
-            logger.debug("%s: the client sent %d bytes of text", self._name, len(message.content))
+    def _read(self, keep_text: bool = False) -> WireMessage:
+        """Queries are answered on the way, and a client's texts are its own log lines."""
+        while isinstance(message := self._reader.read(), Control):
+            if message.id == Id.QUERY:
+                self._outgoing.put(encode(respond(message)), _QUERY_BYTES)
+            elif message.id != Id.TEXT or keep_text:
+                break
         self._input_closed = message is CLOSE
         return message
 
-    def _reconstruct(self) -> None:
-        message, plan = self._read(), self._default_plan
-        if isinstance(message, Control) and message.id in (Id.PIPELINE_NAME, Id.PIPELINE_TEXT):
-            plan, message = self._plan(message), self._read()
+    def _open(self) -> tuple[Plan, ScanHeader, WireMessage] | None:
+        """Read up to the first message of the scan itself. None if the client closes without asking for anything."""
+        message: WireMessage | None = self._read()
+        request = None
         if message is CLOSE:
-            return
+            return None
+        if isinstance(message, Control) and message.id in (Id.PIPELINE_NAME, Id.PIPELINE_TEXT):
+            request, message = message, None
+        if request and self._planner.may_be_replaced(request):
+            plan = None
+            self._socket.settimeout(_SETTINGS_SECONDS)
+        else:
+            plan = self._planner.plan(request)
+        try:
+            header, first, settings = self._header_and_settings(message)
+        except SilenceError:
+            if plan is None:
+                self._planner.plan(request)
+            raise
+        self._socket.settimeout(self._idle_seconds)
+        if plan is None or settings:
+            plan = self._planner.plan(request, settings)
+        return plan, header, self._read() if first is None else first
+
+    def _header_and_settings(self, message: WireMessage | None) -> tuple[ScanHeader, WireMessage | None, Any]:
+        message = self._read() if message is None else message
+        if message is CLOSE:
+            return ScanHeader(()), CLOSE, None
         if not (isinstance(message, Control) and message.id == Id.HEADER):
-            raise ProtocolError(f"expected the scan's header, but got {_name_of(message)}")
+            raise ProtocolError(f"expected the scan's header, but got {name_of(message)}")
+        header, following = parse_header(message.content), self._read(keep_text=True)
+        if isinstance(following, Control) and following.id == Id.TEXT:
+            return header, None, settings_in(following)
+        return header, following, None
+
+    def _reconstruct(self) -> None:
+        if (opening := self._open()) is None:
+            return
+        plan, header, first = opening
         began, images = time.perf_counter(), 0
-        scan = Scan(parse_header(message.content), self._scan_messages())
-        self._run = Run(plan, scan, wanted=(Image, Measurement, Text))
+        wanted = (Image, Measurement, Text, DependencyReply, *plan.description.replies)
+        self._run = Run(plan, Scan(header, self._scan_messages(plan, first)), wanted=wanted, noise=self._noise)
         with closing(iter(self._run)) as outputs:
             for output in outputs:
-                if isinstance(output, Image):
-                    images += 1
-                    self._outgoing.put(encode(output), output.nbytes)
-                else:
+                images += isinstance(output, Image)
+                if isinstance(output, Text | Measurement):
                     self._say(output if isinstance(output, Text) else Text(str(output)))
+                else:
+                    self._outgoing.put(encode(output), output.nbytes)
         stages = ", ".join(f"{name} {timing.seconds:.2f}" for name, timing in self._run.timings.items())
         logger.info("%s: %d images in %.2f s (%s)", self._name, images, time.perf_counter() - began, stages)
 
-    def _plan(self, request: Control) -> Plan:
-        if request.id == Id.PIPELINE_NAME:
-            return make_plan(load_named_pipeline(request.text, self._registry), self._registry)
-        if len(request.content) > MAX_PIPELINE_BYTES:
-            raise PipelineError("the text is too large to be a pipeline")
-        return make_plan(parse_pipeline(request.text, "the client's pipeline"), self._registry)
-
-    def _scan_messages(self) -> Iterator[Message]:
-        while (message := self._read()) is not CLOSE:
-            if isinstance(message, Control | Image):
-                raise ProtocolError(f"expected acquisitions or waveforms, but got {_name_of(message)}")
+    def _scan_messages(self, plan: Plan, message: WireMessage) -> Iterator[Message]:
+        while message is not CLOSE:
+            if isinstance(message, Control):
+                raise ProtocolError(f"expected the scan's data, but got {name_of(message)}")
+            if not plan.description.any_input and not isinstance(message, Readouts | Waveform):
+                raise ProtocolError(f"got {name_of(message)}, but the pipeline does not set 'any_input: true'")
             yield message
+            message = self._read()
 
     def _say(self, text: Text) -> None:
         if text.level != "ERROR":
@@ -135,8 +172,3 @@ class Connection:
             self._socket.settimeout(_DRAIN_SECONDS)
             while self._socket.recv_into(scratch):
                 pass
-
-
-def _name_of(message: WireMessage) -> str:
-    kind = message.id.name.replace("_", " ") if isinstance(message, Control) else type(message).__name__
-    return f"a message of the kind '{kind.lower()}'"

@@ -9,12 +9,15 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from stream_recon.formats.noise_store import NoiseStore
 from stream_recon.graph.loading import DEFAULT_PIPELINE, load_pipeline
 from stream_recon.graph.plan import make_plan
 from stream_recon.graph.registry import Plugin, Registry
+from stream_recon.graph.trust import Trust
 from stream_recon.model.errors import PipelineError, ProtocolError
 from stream_recon.server import defaults
 from stream_recon.server.connection import Connection, logger
+from stream_recon.server.requests import Planner
 from stream_recon.server.sockets import reason
 
 _POLL_SECONDS = 0.05
@@ -31,7 +34,8 @@ class Server:
     """Reconstructs each connection's scan on threads of its own. It listens from the moment it is made.
 
     As a context manager it serves in the background. `pipeline` is for clients that name none. A client can name
-    only the registered stages and the pipelines that are shipped, come with a plugin or lie in `pipeline_folders`.
+    only the registered stages and the pipelines that are shipped, come with a plugin or lie in `pipeline_folders`,
+    and these may import, start or connect to only what `trust` allows.
     """
 
     def __init__(
@@ -43,15 +47,18 @@ class Server:
         plugins: Iterable[Plugin] = (),
         pipeline_folders: Iterable[Path] = (),
         idle_seconds: float = defaults.IDLE_SECONDS,
+        trust: Trust | None = None,
+        noise_store: NoiseStore | None = None,
     ) -> None:
         folders = [Path(folder) for folder in pipeline_folders]
         for folder in folders:
             if not folder.is_dir():
                 raise PipelineError(f"the pipeline folder {folder} does not exist")
-        self._registry = Registry(plugins, folders)
-        for problem in self._registry.problems:
+        registry = Registry(plugins, folders)
+        for problem in registry.problems:
             logger.warning("%s", problem)
-        self._default_plan = make_plan(load_pipeline(pipeline, self._registry), self._registry)
+        self._planner = Planner(registry, make_plan(load_pipeline(pipeline, registry), registry), trust or Trust())
+        self._noise = noise_store or NoiseStore()
         self._idle_seconds = idle_seconds
         self._numbers = itertools.count(1)
         self._connections: set[Connection] = set()
@@ -93,7 +100,7 @@ class Server:
 
     def _handle(self, client: socket.socket, address: tuple[Any, ...], _: object) -> Any:
         name = f"scan {next(self._numbers)} from {address[0]}"
-        connection = Connection(client, name, self._registry, self._default_plan, self._idle_seconds)
+        connection = Connection(client, name, self._planner, self._noise, self._idle_seconds)
         self._connections.add(connection)
         try:
             connection.serve()

@@ -1,17 +1,19 @@
 """Noise prewhitening."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 from pydantic import Field
 
 from stream_recon.graph.contracts import Context, Stage
 from stream_recon.model.arrays import Array
-from stream_recon.model.errors import DataError
+from stream_recon.model.errors import DataError, OutputError
 from stream_recon.model.messages import Message, Noise, Readouts, Text
+from stream_recon.model.noise import NoiseMeasurement
 from stream_recon.model.records import Flag, has_flag
-from stream_recon.numerics.linalg import gram, whitening_matrix
+from stream_recon.numerics.linalg import whitening_matrix
+from stream_recon.numerics.noise_pool import NoisePool, known_dwell
 from stream_recon.stages.batches import WarnOnce, require_finite, runs
 
 DEFAULT_NOISE_BANDWIDTH = 0.793
@@ -19,44 +21,12 @@ DEFAULT_NOISE_BANDWIDTH = 0.793
 _MIN_SAMPLES_PER_COIL = 4
 
 
-def _known(dwell: float) -> bool:
-    return bool(np.isfinite(dwell) and dwell > 0)
-
-
-@dataclass
-class _NoisePool:
-    """Sums of n n^H and their sample counts, by dwell time (0: unknown)."""
-
-    sums: dict[float, Array] = field(default_factory=dict)
-    counts: dict[float, int] = field(default_factory=dict)
-
-    def add(self, readouts: Readouts) -> None:
-        # Line by line, so that the rounding does not depend on the batches.
-        for header, line in zip(readouts.headers, readouts.data, strict=True):
-            dwell = float(header["sample_time_us"]) if _known(header["sample_time_us"]) else 0.0
-            samples = line[:, int(header["discard_pre"]) : max(line.shape[1] - int(header["discard_post"]), 0)]
-            self.sums[dwell] = self.sums.get(dwell, 0) + gram(samples)
-            self.counts[dwell] = self.counts.get(dwell, 0) + samples.shape[1]
-
-    @property
-    def samples(self) -> int:
-        return sum(self.counts.values())
-
-    def covariance(self, dwell: float, bandwidth: float) -> tuple[Array, bool]:
-        """For data of that dwell time, and whether its scale is known.
-
-        Variance goes with 1 / dwell. The receiver's filter takes the share 1 - `bandwidth` out of the noise scan
-        at the band's edges, but nothing where the image lies.
-        """
-        absolute = _known(dwell) and 0.0 not in self.sums
-        scaled = [total * (own / dwell / bandwidth if absolute else 1.0) for own, total in self.sums.items()]
-        return np.sum(scaled, axis=0) / max(self.samples - 1, 1), absolute
-
-
 class Prewhiten(Stage):
     """Decorrelate the coils and scale the data to unit noise deviation per real component.
 
-    All noise readouts before the first other readout are pooled. Without any, the data pass unchanged.
+    The noise is that of the earlier scan that the header refers to, if the noise store has it. Otherwise all noise
+    readouts before the first other readout are pooled, and stored for later scans. Without either, the data pass
+    unchanged.
     """
 
     name = "noise"
@@ -69,9 +39,10 @@ class Prewhiten(Stage):
     )
 
     def start(self, context: Context) -> None:
-        self._dependency = context.header.noise_dependency
+        self._header = context.header
+        self._library = context.noise
         self._bandwidth = self.bandwidth or context.header.noise_bandwidth or DEFAULT_NOISE_BANDWIDTH
-        self._pools: dict[int, _NoisePool] = {}
+        self._pool = NoisePool()
         self._whiteners: dict[tuple[int, float], tuple[Array | None, Noise | None]] = {}
         self._warn = WarnOnce()
 
@@ -80,7 +51,7 @@ class Prewhiten(Stage):
         dwells = np.nan_to_num(headers["sample_time_us"])
         for run in runs(message, has_flag(headers, Flag.NOISE), has_flag(headers, Flag.NOT_KSPACE), dwells):
             if has_flag(run.headers, Flag.NOISE)[0]:
-                yield from self._pool(run)
+                yield from self._add_noise(run)
             elif has_flag(run.headers, Flag.NOT_KSPACE)[0] and not self._whiteners:
                 # A dummy scan or navigator may come before the noise is complete, and must not fix the whitener.
                 yield run
@@ -88,20 +59,44 @@ class Prewhiten(Stage):
                 yield from self._apply(run)
 
     def finish(self) -> Iterator[Message]:
-        if self._pools and not self._whiteners:
-            yield Text("the scan holds only noise readouts, so there is no image to make", "WARNING")
+        if self._pool and not self._whiteners:
+            yield from self._store()
 
-    def _pool(self, noise: Readouts) -> Iterator[Message]:
+    @property
+    def whitens(self) -> bool:
+        return self.whiten
+
+    def whitening_matrix(self, covariance: Array) -> Array:
+        """W with W C W^H = I. A subclass may choose another of the many."""
+        return whitening_matrix(covariance)
+
+    def _add_noise(self, noise: Readouts) -> Iterator[Message]:
         if self._whiteners:
             yield from self._warn("noise readouts came after the first imaging readout, and were not used")
-            return
-        require_finite(noise)
-        self._pools.setdefault(noise.data.shape[1], _NoisePool()).add(noise)
+        else:
+            require_finite(noise)
+            self._pool.add(noise)
+
+    def _store(self) -> Iterator[Message]:
+        measurement_id, only_noise = self._header.measurement_id, not self._whiteners
+        if self._library and measurement_id:
+            try:
+                self._library.keep(measurement_id, self._pool.measurements(self._header.coil_names))
+            except OutputError as error:
+                if only_noise:
+                    raise
+                yield from self._warn(f"the noise was not stored for later scans: {error}")
+            else:
+                yield Text(f"stored the noise of measurement {measurement_id}", "DEBUG")
+        elif only_noise:
+            yield from self._warn("the scan holds only noise, which cannot be stored without a measurementID")
 
     def _apply(self, readouts: Readouts) -> Iterator[Message]:
-        key = (readouts.data.shape[1], float(np.nan_to_num(readouts.headers["sample_time_us"][0])))
+        key = (readouts.data.shape[1], known_dwell(readouts.headers["sample_time_us"][0]))
         if key not in self._whiteners:
             self._whiteners[key] = (None, None)
+            if self._pool and len(self._whiteners) == 1:
+                yield from self._store()
             try:
                 yield from self._make_whitener(*key)
             except DataError as reason:
@@ -112,24 +107,45 @@ class Prewhiten(Stage):
             data = readouts.data if matrix is None else matrix @ readouts.data
         yield replace(readouts, data=data, noise=noise)
 
+    def _find_noise(self, coils: int) -> tuple[NoiseMeasurement | None, str]:
+        """The measurement to use, and what is wrong with a better source or with all."""
+        names, problem = self._header.coil_names, ""
+        try:
+            earlier = self._library.for_scan(self._header) if self._library else ()
+        except DataError as error:
+            earlier, problem = (), str(error)
+        for measurements in (earlier, self._pool.measurements(names)):
+            for measurement in measurements:
+                if fitting := measurement.for_coils(coils, names):
+                    return fitting, problem
+            if measurements:
+                counts = " or ".join(str(len(measurement.covariance)) for measurement in measurements)
+                problem = f"the noise readouts have {counts} coils, which do not match the {coils} of the data"
+        if self._header.noise_dependency and not problem:
+            problem = f"the noise scan {self._header.noise_dependency} is not in the noise store"
+        return None, problem
+
     def _make_whitener(self, coils: int, dwell: float) -> Iterator[Message]:
-        if coils not in self._pools:
-            if self._pools:
-                raise DataError(f"the noise readouts have {min(self._pools)} coils but the data have {coils}")
-            if self._dependency:
-                raise DataError("the header refers to a separate noise scan, and this scan has no noise readouts")
+        measurement, problem = self._find_noise(coils)
+        if measurement is None:
+            if problem:
+                raise DataError(problem)
             return
-        pool = self._pools[coils]
-        covariance, absolute = pool.covariance(dwell, self._bandwidth)
+        if problem:
+            yield from self._warn(f"{problem}: using this scan's own noise readouts")
+        # The receiver's filter takes the share 1 - bandwidth out of the noise scan at the band's edges, but nothing
+        # where the image lies.
+        absolute = bool(dwell and measurement.dwell_us)
+        covariance = measurement.covariance * (measurement.dwell_us / dwell / self._bandwidth if absolute else 1.0)
         if not covariance.any():
             raise DataError("the noise readouts are all zero")
-        if pool.samples < _MIN_SAMPLES_PER_COIL * coils:
+        if measurement.samples < _MIN_SAMPLES_PER_COIL * coils:
             covariance = np.diag(covariance.diagonal())
-            yield from self._warn(f"{pool.samples} noise samples are too few for {coils} coils: scaling them only")
-        if not self.whiten:
+            yield from self._warn(f"{measurement.samples} noise samples are too few for {coils} coils: only scaling")
+        if not self.whitens:
             self._whiteners[coils, dwell] = (None, Noise(covariance, absolute=absolute))
             return
-        matrix = np.sqrt(2) * whitening_matrix(covariance)
+        matrix = np.sqrt(2) * self.whitening_matrix(covariance)
         whitened = matrix @ covariance @ matrix.conj().T
         if (lost := coils - round(whitened.trace().real / 2)) > 0:
             yield from self._warn(f"{lost} of {coils} channels are dead or duplicated in the noise scan, and left out")

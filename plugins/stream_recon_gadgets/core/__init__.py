@@ -1,0 +1,1 @@
+"""The gadgets of the default chains: readouts to buckets, buffers and images."""

@@ -1,0 +1,1 @@
+"""The GenericRecon gadgets: ReconData to ImageArray, and on ImageArrays."""

@@ -1,0 +1,1 @@
+"""The gadgets of the real-time GRAPPA chains."""

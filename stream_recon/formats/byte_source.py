@@ -1,0 +1,67 @@
+"""Buffered reading of values from a byte stream."""
+
+import math
+import struct
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from stream_recon.model.arrays import Array
+from stream_recon.model.errors import ProtocolError
+
+MAX_TEXT_BYTES = 16 << 20
+MAX_READOUT_BYTES = 256 << 20
+MAX_ARRAY_BYTES = 16 << 30
+_BUFFER_BYTES = 4 << 20
+
+
+def require_within(size: int, limit: int) -> None:
+    if size > limit:
+        raise ProtocolError(f"a message claims {size} bytes, more than the limit of {limit >> 20} MiB")
+
+
+class ByteSource:
+    """`read_into` fills a buffer with what is at hand, like `socket.recv_into`."""
+
+    def __init__(self, read_into: Callable[[memoryview], int]) -> None:
+        self._read_into = read_into
+        self._buffer = np.empty(_BUFFER_BYTES, np.uint8)
+        self._start = self._end = 0
+        self.bytes_read = 0
+
+    @property
+    def at_hand(self) -> int:
+        return self._end - self._start
+
+    def number(self, layout: str = "<Q") -> int:
+        return int(struct.unpack(layout, self.take(struct.calcsize(layout)).data)[0])
+
+    def text(self, length_layout: str = "<Q", limit: int = MAX_TEXT_BYTES) -> bytes:
+        length = self.number(length_layout)
+        require_within(length, limit)
+        return self.take(length).tobytes()
+
+    def array(self, shape: tuple[int, ...], dtype: Any, limit: int = MAX_ARRAY_BYTES) -> Array:
+        require_within(math.prod(max(size, 1) for size in shape) * np.dtype(dtype).itemsize, limit)
+        return self.take(math.prod(shape) * np.dtype(dtype).itemsize).copy().view(dtype).reshape(shape)
+
+    def take(self, size: int) -> Array:
+        taken = self.peek(size)
+        self._start += size
+        return taken
+
+    def peek(self, size: int) -> Array:
+        """A view of the next bytes, valid until more are read."""
+        while (held := self.at_hand) < size:
+            if self._start or held == len(self._buffer):
+                # The buffer grows with the bytes that really come, not with the size that a message claims.
+                target = self._buffer if self._start else np.empty(min(2 * held, size), np.uint8)
+                target[:held] = self._buffer[self._start : self._end]
+                self._buffer, self._start, self._end = target, 0, held
+            count = self._read_into(self._buffer[self._end :].data)
+            if not count:
+                raise ProtocolError(f"the connection ended after {self.bytes_read} bytes, without a close message")
+            self._end += count
+            self.bytes_read += count
+        return self._buffer[self._start : self._start + size]

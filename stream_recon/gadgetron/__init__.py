@@ -1,0 +1,1 @@
+"""Running Gadgetron's Python gadgets and external nodes, and being one."""

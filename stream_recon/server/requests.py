@@ -1,0 +1,104 @@
+"""From what a client asks for to a plan that it is allowed."""
+
+import json
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from stream_recon.formats.wire import Control, Id
+from stream_recon.graph.description import PipelineDescription
+from stream_recon.graph.loading import (
+    MAX_PIPELINE_BYTES,
+    decode_pipeline,
+    find_pipeline,
+    load_named_pipeline,
+    load_pipeline_text,
+)
+from stream_recon.graph.pipeline_yaml import parse_setting
+from stream_recon.graph.plan import Plan, make_plan
+from stream_recon.graph.registry import Registry
+from stream_recon.graph.trust import Trust
+from stream_recon.model.errors import PipelineError
+
+_ORIGIN = "the client's pipeline"
+_NAME = re.compile(r"[\w.-]+")
+_PIPELINE_KEYS = ("customconfig", "config")
+
+
+def settings_in(message: Control) -> dict[str, Any] | None:
+    """The parameters of a FIRE or OpenRecon settings message; None for any other text."""
+    if not message.text.lstrip().startswith("{"):
+        return None
+    try:
+        parameters = json.loads(message.text).get("parameters", {})
+    except (ValueError, RecursionError) as error:
+        raise PipelineError(f"the settings message is not valid JSON: {error}") from error
+    if not isinstance(parameters, dict):
+        raise PipelineError("the settings message's 'parameters' must be an object")
+    return parameters
+
+
+@dataclass(frozen=True)
+class Planner:
+    """`default` is the operator's own choice, and is trusted as it stands."""
+
+    registry: Registry
+    default: Plan
+    trust: Trust
+
+    def name_in(self, request: Control) -> str | None:
+        """FIRE's clients also send a name as the pipeline's text."""
+        text = request.text.strip()
+        return text if request.id == Id.PIPELINE_NAME or _NAME.fullmatch(text) else None
+
+    def may_be_replaced(self, request: Control) -> bool:
+        """OpenRecon first sends a bare placeholder, and the real name in its settings message."""
+        name = self.name_in(request)
+        return name is not None and "." not in name and find_pipeline(name, self.registry) is None
+
+    def plan(self, request: Control | None, settings: Mapping[str, Any] | None = None) -> Plan:
+        settings = dict(settings or {})
+        if names := [str(name) for key in _PIPELINE_KEYS if (name := settings.pop(key, None))]:
+            request = Control(Id.PIPELINE_NAME, names[0].encode(errors="replace"))
+        if request is None and not settings:
+            return self.default
+        description = self._load(request) if request else self.default.description
+        plan = make_plan(self._overridden(description, settings), self.registry)
+        granted = {need for item in self.default.stages for need in item.stage.needs()} if request is None else set()
+        for item in plan.stages:
+            self.trust.check(item.name, [need for need in item.stage.needs() if need not in granted])
+        return plan
+
+    def _load(self, request: Control) -> PipelineDescription:
+        if (name := self.name_in(request)) is not None:
+            return load_named_pipeline(name, self.registry)
+        if len(request.content) > MAX_PIPELINE_BYTES:
+            raise PipelineError("the text is too large to be a pipeline")
+        return load_pipeline_text(decode_pipeline(request.content, _ORIGIN), _ORIGIN, self.registry)
+
+    def _overridden(self, description: PipelineDescription, settings: Mapping[str, Any]) -> PipelineDescription:
+        """Keys are `stage.parameter`, or a parameter that only one stage has. Scanners add keys of their own."""
+        overrides, notes = {}, list(description.notes)
+        owners = self._owners(description) if any("." not in key for key in settings) else {}
+        for key, value in settings.items():
+            stages = owners.get(key, [])
+            if "." not in key and len(stages) != 1:
+                notes.append(f"the setting {key[:80]!r} was not used: write it as stage.parameter")
+                continue
+            name = key if "." in key else f"{stages[0]}.{key}"
+            overrides[name] = _from_text(value) if isinstance(value, str) else value
+        return replace(description.with_settings(overrides), notes=tuple(notes))
+
+    def _owners(self, description: PipelineDescription) -> dict[str, list[str]]:
+        owners: dict[str, list[str]] = {}
+        for item in make_plan(description, self.registry).stages:
+            for component in (item.stage, getattr(item.stage, "method", None)):
+                for parameter in type(component).model_fields if component else ():
+                    owners.setdefault(parameter, []).append(item.name)
+        return owners
+
+
+def _from_text(value: str) -> Any:
+    """A scanner's user interface sends everything as text. Numbers and switches are converted on validation."""
+    return parse_setting(f"value={value}")[1] if value.startswith("[") else value
