@@ -1,0 +1,47 @@
+"""Reading the headers of readouts."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from pydantic import BeforeValidator
+
+from stream_recon import IMAGE_HEADER, READOUT_HEADER, Array, Readouts
+
+GEOMETRY = ("position", "read_dir", "phase_dir", "slice_dir", "patient_table_position")
+LOOPS = ("average", "slice", "contrast", "phase", "repetition", "set")
+_COMPLEX_FLOAT = 7
+
+
+def _dimension_name(value: Any) -> Any:
+    return value.lower() or "none" if isinstance(value, str) else value
+
+
+ANY_CASE = BeforeValidator(_dimension_name)
+
+
+def counter(headers: Array, dimension: str) -> Array:
+    """The value of a counter in each line. A dimension that is no counter, such as "none", is zero throughout."""
+    indices = headers["idx"]
+    if dimension.startswith("user_"):
+        return indices["user"][:, int(dimension[-1])].astype(np.intp)
+    if dimension in indices.dtype.fields:
+        return indices[dimension].astype(np.intp)
+    return np.zeros(len(headers), np.intp)
+
+
+def joined_headers(batches: Iterable[Readouts]) -> Array:
+    """Through bytes, because NumPy compares the record type of every part, field by field."""
+    return np.frombuffer(b"".join(batch.headers.tobytes() for batch in batches), READOUT_HEADER)
+
+
+def image_headers(lines: Array, shape: tuple[int, ...], fov_mm: Iterable[float]) -> Array:
+    """For complex (z, y, x) images of one channel, each placed and counted like one of `lines`."""
+    headers = np.zeros(lines.shape, IMAGE_HEADER)
+    headers["version"], headers["data_type"], headers["channels"] = 1, _COMPLEX_FLOAT, 1
+    headers["matrix_size"], headers["field_of_view"] = shape[::-1], tuple(fov_mm)
+    for name in (*GEOMETRY, "measurement_uid", "acquisition_time_stamp"):
+        headers[name] = lines[name]
+    for name in LOOPS:
+        headers[name] = lines["idx"][name]
+    return headers

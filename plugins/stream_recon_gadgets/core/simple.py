@@ -1,0 +1,113 @@
+"""The plain Fourier reconstruction of buffers, and noisy replicas of them."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import scipy
+from pydantic import Field
+
+from stream_recon import (
+    Array,
+    Context,
+    GadgetProperties,
+    ImageArray,
+    Output,
+    ReconBuffer,
+    ReconData,
+    Stage,
+    WarnOnce,
+)
+from stream_recon.numerics import map_blocks
+from stream_recon_gadgets.core.lines import image_headers
+
+_BLOCK_SAMPLES = 1 << 18
+
+
+def _power(kspace: Array) -> Array:
+    """Summed over coils, and not yet centred. Centring k-space would change only the phase."""
+    axes = [axis for axis in (1, 2) if kspace.shape[axis] > 1]
+    parts = scipy.fft.ifftn(kspace, axes=[*axes, 3], norm="ortho").view(np.float32)
+    squares = np.einsum("c...,c...->...", parts, parts)
+    return squares[..., ::2] + squares[..., 1::2]
+
+
+def _root_sum_of_squares(data: Array) -> Array:
+    frames = data.astype(np.complex64, copy=False).reshape(-1, *data.shape[3:])
+    step = max(_BLOCK_SAMPLES // frames[0, 0].size, 1)
+    blocks = [
+        (frame, slice(coil, coil + step)) for frame in range(len(frames)) for coil in range(0, data.shape[3], step)
+    ]
+    total = np.zeros((len(frames), *data.shape[4:]), np.float32)
+    for (frame, _), power in zip(blocks, map_blocks(lambda block: _power(frames[block]), blocks), strict=True):
+        total[frame] += power
+    images = np.fft.fftshift(np.sqrt(total, out=total), (1, 2, 3))
+    return images.astype(np.complex64).reshape(*data.shape[:3], 1, *data.shape[4:])
+
+
+def _central_lines(buffer: ReconBuffer) -> Array:
+    """For each frame, the header of the acquired line nearest the k-space centre."""
+    _, ky, kz = buffer.sampling["limits"]["centre"].tolist()
+    z, y = np.indices(buffer.headers.shape[-2:]).reshape(2, -1)
+    lines = buffer.headers.reshape(*buffer.headers.shape[:3], -1)
+    distances = np.where(lines["number_of_samples"] > 0, np.hypot(z - kz, y - ky), np.inf)
+    return np.take_along_axis(lines, distances.argmin(axis=-1, keepdims=True), axis=-1)[..., 0]
+
+
+def _reconstruct(buffer: ReconBuffer, first_index: int) -> ImageArray:
+    headers = image_headers(_central_lines(buffer), buffer.data.shape[4:], buffer.sampling["recon_fov"])
+    headers["image_index"] = first_index + np.arange(headers.size).reshape(headers.shape)
+    return ImageArray(_root_sum_of_squares(buffer.data), headers)
+
+
+class SimpleRecon(Stage, GadgetProperties):
+    """Inverse FFT and root sum of squares. The reference is ignored, and nothing is cropped or scaled."""
+
+    name = "SimpleReconGadget"
+    takes = (ReconData,)
+    makes = (ImageArray,)
+
+    def start(self, context: Context) -> None:
+        self._context = context
+        self._images = 0
+        self._warn = WarnOnce()
+
+    def process(self, message: ReconData) -> Iterator[Output]:
+        for encoding in self._context.header.encodings[: len(message.bits)]:
+            if encoding.trajectory != "cartesian":
+                yield from self._warn(f"the trajectory is {encoding.trajectory!r}, but is reconstructed as Cartesian")
+        for bit in message.bits:
+            if bit.data.data.size:
+                yield self._context.jobs.submit(_reconstruct, bit.data, self._images + 1)
+                self._images += int(np.prod(bit.data.data.shape[:3]))
+
+
+def _with_noise(message: ReconData, seed: tuple[int, int]) -> ReconData:
+    random = np.random.default_rng(seed)
+    bits = []
+    for bit in message.bits:
+        noisy = random.standard_normal(2 * bit.data.data.size, np.float32).view(np.complex64)
+        noisy = noisy.reshape(bit.data.data.shape)
+        noisy += bit.data.data
+        bits.append(replace(bit, data=replace(bit.data, data=noisy)))
+    return replace(message, bits=tuple(bits))
+
+
+class PseudoReplicator(Stage, GadgetProperties):
+    """Follow each ReconData with copies whose data have unit Gaussian noise added to both components."""
+
+    name = "PseudoReplicatorGadget"
+    takes = (ReconData,)
+    makes = (ReconData,)
+
+    repetitions: int = Field(10, ge=0, description="The number of noisy copies.")
+
+    def start(self, context: Context) -> None:
+        self._jobs = context.jobs
+        self._originals = 0
+
+    def process(self, message: ReconData) -> Iterator[Output]:
+        yield message
+        for copy in range(self.repetitions):
+            yield self._jobs.submit(_with_noise, message, (self._originals, copy))
+        self._originals += 1
