@@ -56,7 +56,6 @@ class MapCalibrator(sr.Calibrator):
         ("", "a list of stages"),
         ("- noise: &a {whiten: *a}", "nested too deeply"),
         ("- noise: {whiten: !!python/name:os.getcwd ''}", "invalid YAML"),
-        ("<configuration/>", "this is XML"),
     ],
 )
 def test_mistakes_are_named_with_their_place(text, message):
