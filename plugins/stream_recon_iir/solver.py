@@ -1,0 +1,60 @@
+"""Truncated-SVD solutions of the many fits that share one MA part."""
+
+import numpy as np
+import scipy
+
+from stream_recon import Array, checkpoint
+
+# Eigenvalues below this share of the largest are the rounding of single-precision samples.
+_ROUNDING = 1e-13
+
+
+class TruncatedFits:
+    """Fits columns of A to its first `shared` columns and some others, given `gram` = A^H A.
+
+    Singular values up to `threshold` times the largest, or whose square is up to `floor`, are dropped.
+    """
+
+    def __init__(self, gram: Array, shared: int, threshold: float, floor: float) -> None:
+        self._gram, self._shared, self._floor = gram, shared, floor
+        self._share = max(threshold**2, _ROUNDING)
+        self._eliminated = self._eliminate_shared()
+
+    def _eliminate_shared(self) -> tuple[Array, Array] | None:
+        """The fit of all other columns to the shared ones, and the Gram matrix of what that leaves unexplained.
+
+        None unless A is proved to have no singular value to drop. By interlacing, no set of its columns then has.
+        """
+        gram, n = self._gram.copy(), self._shared
+        largest_at_most = np.linalg.norm(gram)
+        # The columns of a dead channel get zero weights whatever their diagonal is.
+        dead = np.flatnonzero(gram.diagonal() == 0)
+        gram[dead, dead] = largest_at_most
+        lowered = gram.copy()
+        lowered[np.diag_indices(len(gram))] -= max(self._share * largest_at_most, self._floor)
+        try:
+            scipy.linalg.cho_factor(lowered.T, overwrite_a=True, check_finite=False)
+        except np.linalg.LinAlgError:
+            return None
+        explained = np.linalg.solve(gram[:n, :n], gram[:n, n:])
+        return explained, gram[n:, n:] - gram[n:, :n] @ explained
+
+    def solve(self, others: Array, targets: Array) -> Array:
+        """The weights of the shared columns and then of `others`, for each column in `targets`."""
+        checkpoint()
+        if self._eliminated is None:
+            columns = np.concatenate([np.arange(self._shared), others])
+            values, vectors = np.linalg.eigh(self._gram[np.ix_(columns, columns)])
+            kept = values > max(self._share * values[-1], self._floor)
+            vectors = vectors[:, kept]
+            return (vectors / values[kept]) @ (vectors.conj().T @ self._gram[np.ix_(columns, targets)])
+        explained, left = self._eliminated
+        others, targets = others - self._shared, targets - self._shared
+        weights = np.linalg.solve(left[np.ix_(others, others)], left[np.ix_(others, targets)])
+        return np.concatenate([explained[:, targets] - explained[:, others] @ weights, weights])
+
+    def misfit(self, others: Array, targets: Array, weights: Array) -> float:
+        """The energy of the targets that `weights` leave unexplained."""
+        columns = np.concatenate([np.arange(self._shared), others, targets])
+        signed = np.concatenate([weights, -np.eye(len(targets))])
+        return max(float(np.vdot(signed, self._gram[np.ix_(columns, columns)] @ signed).real), 0.0)
