@@ -1,5 +1,6 @@
 """Numerical building blocks, public to plugins. SciPy's heavy parts load on first use."""
 
+from stream_recon.numerics.composite import CompositeKernel
 from stream_recon.numerics.fft import crop_fov, fft, ifft, resize
 from stream_recon.numerics.linalg import coil_covariance, gram, gram_of_blocks, whitening_matrix
 from stream_recon.numerics.noise_level import noise_deviation
@@ -9,8 +10,10 @@ from stream_recon.numerics.sampling import analyse_sampling, kspace_from_array
 from stream_recon.numerics.solvers import conjugate_gradient
 from stream_recon.numerics.threads import core_count, map_blocks, single_threaded_blas
 from stream_recon.numerics.wavelets import Wavelet
+from stream_recon.numerics.windows import reference_slabs, slab_at, window_covariance
 
 __all__ = [
+    "CompositeKernel",
     "Plane",
     "Wavelet",
     "analyse_sampling",
@@ -30,8 +33,11 @@ __all__ = [
     "map_blocks",
     "noise_deviation",
     "planes_of",
+    "reference_slabs",
     "resize",
     "single_threaded_blas",
+    "slab_at",
     "whitening_matrix",
+    "window_covariance",
     "with_missing_from",
 ]

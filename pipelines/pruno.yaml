@@ -1,0 +1,10 @@
+description: PRUNO with a noise-weighted null space, for high accelerations, few reference lines and any Cartesian pattern.
+stages:
+  - noise
+  - readout
+  - buffer
+  - compress
+  - calibrate: {method: pruno}
+  - reconstruct: {method: pruno}
+  - combine: {method: rss}
+  - finish

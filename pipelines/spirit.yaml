@@ -1,0 +1,10 @@
+description: SPIRiT for 2D and 3D scans on any Cartesian pattern.
+stages:
+  - noise
+  - readout
+  - buffer
+  - compress
+  - calibrate: {method: spirit}
+  - reconstruct: {method: spirit}
+  - combine: {method: rss}
+  - finish
