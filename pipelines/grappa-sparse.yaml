@@ -1,0 +1,10 @@
+description: GRAPPA with a kernel calibrated for sparse coil images, for lattices with very few reference lines.
+stages:
+  - noise
+  - readout
+  - buffer
+  - compress
+  - calibrate: {method: sparse}
+  - reconstruct: {method: grappa}
+  - combine: {method: rss}
+  - finish
