@@ -29,10 +29,13 @@ _Points = Annotated[int, Field(ge=1, le=31)]
 
 _PAPERS_THRESHOLD = 5e-4
 _AUTO_ORDER = 2
-_AUTO_WIDTH = 3
+_AUTO_WIDTH = 1
 _AMPLE_FITS_PER_UNKNOWN = 4
+_SCARCE_FITS_PER_UNKNOWN = 2
 # The AR part lengthens the kernel, and is not worth more than a fifth of the MA part's fits.
 _MIN_SHARE_OF_FITS = 0.8
+# The noise estimate leans towards the quieter coils, and modes just above the noise are mostly noise too.
+_NOISE_MARGIN = 2
 _MAX_COLUMNS = 8192
 _POOR_RESIDUAL = 0.8
 
@@ -49,7 +52,7 @@ class IirCalibrator(Calibrator):
     ar: Literal["auto"] | tuple[Annotated[int, Field(ge=0, le=16)], _Points] = Field(
         "auto",
         description="The AR part as [lines, kx]: lines towards the centre, or with two steps on each side. "
-        "0 lines give GRAPPA. auto: 2 x 3, or 1 x 3 if the reference is small.",
+        "0 lines give GRAPPA. auto: 2 x 1, or 1 x 1 if the reference is small.",
     )
     steps: int = Field(
         1, ge=1, le=2, description="1: recurse outwards from the centre. 2: filter a GRAPPA estimate from both sides."
@@ -57,7 +60,7 @@ class IirCalibrator(Calibrator):
     threshold: Literal["auto"] | Annotated[float, Field(ge=0, lt=1)] = Field(
         "auto",
         description="Drop singular values up to this share of the largest. "
-        "auto: 0.0005, and with under four fits for each unknown also those that noise alone could give.",
+        "auto: 0.0005; with scarce fits or no readout axis, also those that noise alone could give.",
     )
     bright: float = Field(
         0.25,
@@ -80,8 +83,9 @@ class IirCalibrator(Calibrator):
         threshold, floor = _PAPERS_THRESHOLD, 0.0
         if self.threshold != "auto":
             threshold = self.threshold
-        elif fits < _AMPLE_FITS_PER_UNKNOWN * unknowns:
-            floor = _largest_noise_eigenvalue(reference, moments, unknowns)
+        elif fits < _SCARCE_FITS_PER_UNKNOWN * unknowns or shape[-1] == 1:
+            # Otherwise the many dim fits along the readout, which are mostly noise, regularise the kernel.
+            floor = _NOISE_MARGIN * _largest_noise_eigenvalue(reference, moments, unknowns)
         record(threshold=threshold, noise_truncated=floor > 0)
         solver = TruncatedFits(moments.matrix, stencil.ma.unknowns(coils), threshold, floor)
         targets = _columns(stencil, points_on(stencil.ma.targets, 1), coils)
@@ -99,7 +103,7 @@ class IirCalibrator(Calibrator):
         size = choose_size(reference, lattice) if self.kernel == "auto" else full_size(self.kernel, lattice, shape)
         ma = Stencil.on(lattice, size)
         order, width = (_AUTO_ORDER, _AUTO_WIDTH) if self.ar == "auto" else self.ar
-        if self.ar != "auto" and width > ma.width and shape[-1] > 1:
+        if width > ma.width and shape[-1] > 1:
             raise DataError(f"the AR part is {width} samples wide, but may be at most the MA part's {ma.width}")
 
         def of_order(lines: int) -> ArmaStencil:

@@ -7,11 +7,11 @@ import numpy as np
 from stream_recon import Array, DataError, KSpace, Reconstructor, checkpoint, record, warn
 from stream_recon.numerics import ifft
 from stream_recon_grappa import Grappa, GrappaKernel
-from stream_recon_iir.kernel import ABOVE, AROUND, BELOW, ArmaFilter, IirKernel, recursion_axis
+from stream_recon_iir.kernel import ABOVE, AROUND, BELOW, ArmaFilter, IirKernel, Taps, recursion_axis
 
 # At each end of the recursion, where divergence has had longest to grow.
 _WATCHED_LINES = 6
-_MAX_ENERGY_RATIO = 4
+_MAX_ENERGY_RATIO = 2
 
 
 class Iir(Reconstructor):
@@ -84,29 +84,33 @@ def _add_ar_part(
     """Add the AR terms to `lines`, one step along the recursion axis at a time, all lines across it together."""
     lattice, sampling, coils = arma.ma.lattice, kspace.sampling, len(filled)
     filled, estimates = filled[..., sampling.readout], estimates[..., sampling.readout]
-    samples, places = filled.shape[-1], np.argwhere(lines)
+    samples, places, axis = filled.shape[-1], np.argwhere(lines), recursion_axis(lattice)
     anchors = places[:, np.newaxis] - arma.ma.stencil.targets
     line, target = np.nonzero(lattice.coset(anchors[..., 0], anchors[..., 1]) == sampling.coset)
-    turn = places[line, recursion_axis(lattice)] * (-1 if descending else 1) * len(arma.taps) + target
+    turn = places[line, axis] * (-1 if descending else 1) * len(arma.taps) + target
     order = np.argsort(turn, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(turn[order])) + 1) if len(order) else []
-    for group in groups:
-        checkpoint()
-        taps, (kz, ky) = arma.taps[target[group[0]]], places[line[group]].T
-        if not len(taps.lines):
-            continue
+    for done, group in enumerate(groups, 1):
+        checkpoint(done, len(groups))
+        taps, first = arma.taps[target[group[0]]], places[line[group[0]]].tolist()
+        # Plain integers index much faster, and a 2D scan has only groups of one.
+        kz, ky = places[line[group]].T if len(group) > 1 else first
         sources = np.zeros((len(taps.lines), coils, len(group), samples), np.complex64)
-        for source, (dz, dy) in zip(sources, taps.lines.tolist(), strict=True):
-            moved, length = (ky + dy, lines.shape[1]) if dy else (kz + dz, lines.shape[0])
+        for source, offset in zip(sources, taps.lines.tolist(), strict=True):
             # A group shares its place along the recursion axis, so it leaves the grid together.
-            if 0 <= moved[0] < length:
-                source[:] = estimates[:, kz + dz, ky + dy]
-        # Multiplying before shifting along kx saves copying the sources once for each shift.
-        products = (taps.weights @ sources.reshape(len(taps.lines) * coils, -1)).reshape(-1, *sources.shape[1:])
-        half = len(products) // 2
-        total = products[half]
-        for shift in range(1, half + 1):
-            total[..., shift:] += products[half - shift, ..., :-shift]
-        for shift in range(1, len(products) - half):
-            total[..., :-shift] += products[half + shift, ..., shift:]
-        filled[:, kz, ky] += total
+            if 0 <= first[axis] + offset[axis] < lines.shape[axis]:
+                source[:] = estimates[:, kz + offset[0], ky + offset[1]].reshape(source.shape)
+        if sources.size:
+            filled[:, kz, ky] += _convolved(taps, sources).reshape(coils, *np.shape(kz), samples)
+
+
+def _convolved(taps: Taps, sources: Array) -> Array:
+    """(coil, n, kx) from (line, coil, n, kx). Multiplying before shifting along kx saves a copy for each shift."""
+    products = (taps.weights @ sources.reshape(taps.weights.shape[1], -1)).reshape(-1, *sources.shape[1:])
+    half = len(products) // 2
+    total = products[half]
+    for shift in range(1, half + 1):
+        total[..., shift:] += products[half - shift, ..., :-shift]
+    for shift in range(1, len(products) - half):
+        total[..., :-shift] += products[half + shift, ..., shift:]
+    return total

@@ -36,7 +36,8 @@ class TruncatedFits:
             scipy.linalg.cho_factor(lowered.T, overwrite_a=True, check_finite=False)
         except np.linalg.LinAlgError:
             return None
-        explained = np.linalg.solve(gram[:n, :n], gram[:n, n:])
+        factor = scipy.linalg.cho_factor(gram[:n, :n], check_finite=False)
+        explained = scipy.linalg.cho_solve(factor, gram[:n, n:], check_finite=False)
         return explained, gram[n:, n:] - gram[n:, :n] @ explained
 
     def solve(self, others: Array, targets: Array) -> Array:
@@ -54,7 +55,6 @@ class TruncatedFits:
         return np.concatenate([explained[:, targets] - explained[:, others] @ weights, weights])
 
     def misfit(self, others: Array, targets: Array, weights: Array) -> float:
-        """The energy of the targets that `weights` leave unexplained."""
-        columns = np.concatenate([np.arange(self._shared), others, targets])
-        signed = np.concatenate([weights, -np.eye(len(targets))])
-        return max(float(np.vdot(signed, self._gram[np.ix_(columns, columns)] @ signed).real), 0.0)
+        """The energy of the targets that the solution `weights` leaves unexplained. Its fit is a projection."""
+        cross = self._gram[np.ix_(np.concatenate([np.arange(self._shared), others]), targets)]
+        return max(float((self._gram[targets, targets].sum() - np.vdot(weights, cross)).real), 0.0)
