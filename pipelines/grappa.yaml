@@ -1,4 +1,4 @@
-description: GRAPPA for 2D and 3D scans undersampled on a lattice, with an embedded, separate or time-interleaved reference.
+description: GRAPPA for 2D and 3D scans undersampled on a lattice or irregularly, with an embedded, separate or time-interleaved reference.
 stages:
   - noise
   - readout

@@ -153,7 +153,6 @@ def test_scaling_the_data_scales_the_image(method, scale):
         (8, line_mask(48, 4, 4), "cannot be calibrated|too few"),
         (2, line_mask(48, 3, 16), "2 coils cannot undo an acceleration of 3"),
         (1, line_mask(48, 2, 16), "single coil"),
-        (8, line_mask(48, 48, 12) | (np.random.default_rng(1).random(48) < 0.5), "irregular"),
     ],
 )
 def test_what_cannot_be_calibrated_is_an_error(coils, mask, reason):

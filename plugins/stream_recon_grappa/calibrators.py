@@ -6,10 +6,12 @@ from typing import Annotated, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from stream_recon import Array, Calibrator, DataError, Lattice, PluginError, Training, record, warn
+from stream_recon import Array, Calibrator, DataError, Lattice, PluginError, Reference, Training, record, warn
 from stream_recon_grappa.fit import Fit
 from stream_recon_grappa.kernel import GrappaKernel, Stencil
-from stream_recon_grappa.sizing import check_size, choose_size, full_size
+from stream_recon_grappa.layout import lone_line_stencil
+from stream_recon_grappa.local_kernels import LocalKernels
+from stream_recon_grappa.sizing import check_coils, check_size, choose_size, full_size
 
 _KernelSize = Annotated[tuple[Annotated[int, Field(ge=1, le=31)], ...], Field(min_length=2, max_length=3)]
 _Balance = Literal["auto"] | Annotated[float, Field(ge=0, le=1)]
@@ -25,10 +27,14 @@ _POOR_RESIDUAL = 0.8
 
 
 class GrappaCalibrator(Calibrator):
-    """Sets up the fit and reports on it. A subclass needs only a `name` and `solve`."""
+    """Sets up the fit and reports on it. A subclass needs only a `name` and `solve`.
+
+    Under irregular sampling `solve` is called for each local pattern, unless the subclass sets `needs_lattice`.
+    """
 
     produces = GrappaKernel
     regularised: ClassVar[bool] = True
+    needs_lattice: ClassVar[bool] = False
 
     kernel: Literal["auto"] | _KernelSize = Field(
         "auto",
@@ -38,28 +44,35 @@ class GrappaCalibrator(Calibrator):
 
     balance: _Balance = Field(0.0, description=_BALANCE_HELP)
 
+    beyond_coils: bool = Field(
+        False, description="Only warn if the acceleration exceeds the number of coils, which leaves aliasing."
+    )
+
     @abstractmethod
     def solve(self, fit: Fit) -> Array:
         """Return the weights, (fit.unknowns, targets)."""
 
     def calibrate(self, training: Training) -> GrappaKernel:
+        if training.lattice is None and not self.needs_lattice:
+            return self._local_kernels(training.reference)
         lattice, fit = self.set_up(training)
         return self.make_kernel(lattice, fit, self.solve(fit))
 
     def set_up(self, training: Training) -> tuple[Lattice, Fit]:
         """Choose the stencil, or say why this sampling cannot be calibrated."""
         reference, lattice = training.reference, training.lattice
-        coils = len(training.acs)
         if lattice is None:
-            raise DataError("GRAPPA needs lines on a regular lattice; here they are irregular, or some are missing")
-        if lattice.acceleration > coils:
-            raise DataError(f"{coils} coils cannot undo an acceleration of {lattice.acceleration}")
+            raise DataError(
+                f"calibrator '{self.name}' needs lines on a regular lattice; here they are irregular, or some are "
+                "missing. 'tikhonov' takes any pattern"
+            )
+        check_coils(len(training.acs), lattice.acceleration, self.beyond_coils)
         if self.kernel == "auto":
             size = choose_size(reference, lattice)
         else:
             size = full_size(self.kernel, lattice, training.acs.shape[1:])
             check_size(reference, lattice, size, self.regularised)
-        balance = self.balance if self.balance != "auto" else 0.5 if reference.origin == "embedded" else 0.25
+        balance = self._balance_for(reference)
         fit = Fit(reference, Stencil.on(lattice, size), balance)
         if fit.unknowns > _MAX_UNKNOWNS:
             raise DataError(f"a kernel of {fit.unknowns} unknowns is too large; shrink it or compress the coils")
@@ -67,15 +80,38 @@ class GrappaCalibrator(Calibrator):
         return lattice, fit
 
     def make_kernel(self, lattice: Lattice, fit: Fit, weights: Array) -> GrappaKernel:
-        if np.shape(weights) != fit.cross.shape or not np.isfinite(weights).all():
-            raise PluginError(f"calibrator '{self.name}' must return finite weights of shape {fit.cross.shape}")
-        residual = fit.residual(weights)
+        residual = fit.residual(self._checked(fit, weights))
         if residual > _POOR_RESIDUAL:
             warn(
                 f"the kernel misses the reference by {residual:.0%}, so the image is likely to be aliased or all noise"
             )
         report = {"fits": fit.count, "unknowns": fit.unknowns, "condition": fit.condition, "residual": residual}
         return GrappaKernel(lattice, fit.stencil, np.asarray(weights, np.complex64), report=report)
+
+    def _checked(self, fit: Fit, weights: Array) -> Array:
+        if np.shape(weights) != fit.cross.shape or not np.isfinite(weights).all():
+            raise PluginError(f"calibrator '{self.name}' must return finite weights of shape {fit.cross.shape}")
+        return weights
+
+    def _balance_for(self, reference: Reference) -> float:
+        return self.balance if self.balance != "auto" else 0.5 if reference.origin == "embedded" else 0.25
+
+    def _local_kernels(self, reference: Reference) -> LocalKernels:
+        shape, balance = reference.data.shape[1:], self._balance_for(reference)
+        size = None if self.kernel == "auto" else full_size(self.kernel, Lattice(2, min(shape[0], 2)), shape)
+        fit = Fit(reference, lone_line_stencil(reference, size), balance)
+        lone = self.make_kernel(Lattice(), fit, self.solve(fit))
+        record(balance=balance)
+
+        def solve(fit: Fit) -> Array:
+            if fit.count < fit.unknowns and not self.regularised:
+                raise DataError(f"{reference} give {fit.count} fits for {fit.unknowns} unknowns; use a smaller kernel")
+            return self._checked(fit, self.solve(fit))
+
+        return LocalKernels(
+            lone.lattice, lone.stencil, lone.weights, reference, solve, size, balance, self.beyond_coils,
+            report=lone.report,
+        )  # fmt: skip
 
 
 def _inverse_above(fit: Fit, share: float) -> Array:
@@ -118,12 +154,7 @@ class Tikhonov(GrappaCalibrator):
     balance: _Balance = Field("auto", description=_BALANCE_HELP)
 
     def solve(self, fit: Fit) -> Array:
-        values = fit.eigenvalues
-        ridge = _noise_ridge(fit) if self.weight == "auto" else self.weight * values.mean()
-        record(weight=float(ridge / values.mean()))
-        return np.linalg.solve(fit.gram + max(ridge, _ROUNDING * values[-1]) * np.eye(fit.unknowns), fit.cross)
-
-
-def _noise_ridge(fit: Fit) -> float:
-    """Coil data are redundant, so the lowest eigenvalues hold noise alone."""
-    return float(np.quantile(fit.eigenvalues[-min(fit.count, fit.unknowns) :], 0.1))
+        total = fit.gram.trace().real
+        ridge = fit.noise_floor if self.weight == "auto" else self.weight * total / fit.unknowns
+        record(weight=float(ridge * fit.unknowns / total))
+        return np.linalg.solve(fit.gram + max(ridge, _ROUNDING * total) * np.eye(fit.unknowns), fit.cross)

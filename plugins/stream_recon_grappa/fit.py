@@ -28,16 +28,22 @@ class Fit:
 
     `gram` (sources^H sources) and `cross` (sources^H targets) are summed block by block, so a calibrator that uses
     only them never holds the full matrices. All four are for the reference scaled to a mean sample energy of 1.
+    With `max_count`, only about so many positions are used, spread over the reference.
     """
 
-    def __init__(self, reference: Reference, stencil: Stencil, balance: float = 0.0) -> None:
+    def __init__(
+        self, reference: Reference, stencil: Stencil, balance: float = 0.0, max_count: int | None = None
+    ) -> None:
         self.reference = reference
         self.stencil = stencil
         self.balance = balance
         positions = fit_positions(stencil, reference.data.shape[1:])
-        self.count = math.prod(positions)
         self.unknowns = stencil.unknowns(len(reference.data))
         self._anchors = np.argwhere(np.ones(positions[:2], bool)) - stencil.bounds[0]
+        if max_count and math.prod(positions) > max_count:
+            kept = np.linspace(0, len(self._anchors) - 1, -(-max_count // positions[2]))
+            self._anchors = self._anchors[kept.astype(int)]
+        self.count = len(self._anchors) * positions[2]
         self._columns = slice(stencil.width // 2, stencil.width // 2 + positions[2])
         energy = np.square(np.abs(reference.data), dtype=np.float64).mean(axis=0, keepdims=True)
         self.scale = float(1 / np.sqrt(energy.mean()))
@@ -92,6 +98,11 @@ class Fit:
     def eigenvalues(self) -> Array:
         """Of `gram`, rising: the squared singular values of `sources`."""
         return self._analysis[1]
+
+    @functools.cached_property
+    def noise_floor(self) -> float:
+        """Coil data are redundant, so the lowest eigenvalues hold noise alone. May be set, if better known."""
+        return float(np.quantile(self.eigenvalues[-min(self.count, self.unknowns) :], 0.1))
 
     @property
     def condition(self) -> float:

@@ -5,6 +5,7 @@ import numpy as np
 from stream_recon import Array, DataError, KSpace, Reconstructor, Sampling
 from stream_recon.numerics import map_blocks
 from stream_recon_grappa.kernel import GrappaKernel, Stencil, anchor_blocks
+from stream_recon_grappa.local_kernels import LocalKernels
 
 
 def wanted_targets(sampling: Sampling, stencil: Stencil, anchors: Array) -> tuple[Array, Array, Array, Array]:
@@ -33,6 +34,8 @@ class Grappa(Reconstructor):
     accepts = GrappaKernel
 
     def reconstruct(self, kspace: KSpace, calibration: GrappaKernel) -> Array:
+        if isinstance(calibration, LocalKernels):
+            return calibration.fill(kspace)
         sampling, stencil, coils = kspace.sampling, calibration.stencil, len(kspace.data)
         if sampling.lattice != calibration.lattice or stencil.unknowns(coils) != len(calibration.weights):
             raise DataError(

@@ -9,10 +9,19 @@ from stream_recon_grappa.kernel import Stencil
 KernelSize = tuple[int, ...]
 
 _READOUT_WIDTHS = (7, 5, 3)
-_MAX_UNKNOWNS = 400
+MAX_AUTO_UNKNOWNS = 400
 _WANTED_FITS_PER_UNKNOWN = 4
 # Positions that the kernel must take along an accelerated axis. With one, it learns a single line by heart.
 _MIN_POSITIONS = 2
+
+
+def check_coils(coils: int, acceleration: int, beyond_coils: bool) -> None:
+    if acceleration <= coils:
+        return
+    problem = f"{coils} coils cannot undo an acceleration of {acceleration}"
+    if not beyond_coils:
+        raise DataError(f"{problem}; the calibrator's 'beyond_coils' goes on all the same")
+    warn(f"{problem}, so aliasing will remain")
 
 
 def full_size(size: KernelSize, lattice: Lattice, shape: tuple[int, ...]) -> KernelSize:
@@ -46,7 +55,7 @@ def choose_size(reference: Reference, lattice: Lattice) -> KernelSize:
         stencil = Stencil.on(lattice, size)
         positions, unknowns = fit_positions(stencil, tuple(shape)), stencil.unknowns(coils)
         varied = all(n >= _MIN_POSITIONS for n, step in zip(positions, _steps(lattice), strict=True) if step > 1)
-        if varied and unknowns <= _MAX_UNKNOWNS and math.prod(positions) >= _WANTED_FITS_PER_UNKNOWN * unknowns:
+        if varied and unknowns <= MAX_AUTO_UNKNOWNS and math.prod(positions) >= _WANTED_FITS_PER_UNKNOWN * unknowns:
             return size
     if not varied or math.prod(positions) < unknowns:
         raise DataError(_too_small(reference, lattice, size, _MIN_POSITIONS))

@@ -1,0 +1,51 @@
+"""The fits of many stencils, cut from the Gram matrix of one window that holds them all."""
+
+import functools
+
+import numpy as np
+
+from stream_recon import Array, Reference
+from stream_recon.numerics import gram
+from stream_recon_grappa.fit import Fit
+from stream_recon_grappa.kernel import Stencil
+
+# Ten for each unknown of the largest kernel. A volume's reference has many times more.
+_MAX_FITS = 4096
+
+
+class SharedGram:
+    """For stencils of this `width` whose offsets lie in a (kz, ky) `window` that starts at zero."""
+
+    def __init__(self, reference: Reference, window: Array, balance: float, width: int) -> None:
+        self._window = tuple(window)
+        lines = np.argwhere(np.ones(self._window, bool))
+        self.whole = Fit(reference, Stencil(lines, lines[:1], width), balance, _MAX_FITS)
+        self.equations = self.whole.sources.T
+        self.moments = gram(self.equations).conj()
+
+    def fit(self, stencil: Stencil) -> Fit:
+        index = np.arange(self.whole.unknowns).reshape(*self._window, stencil.width, -1)
+        sources, targets = index[tuple(stencil.sources.T)], index[tuple(stencil.targets.T)][:, stencil.width // 2]
+        return _PartialFit(self, stencil, np.concatenate([sources.ravel(), targets.ravel()]))
+
+
+class _PartialFit(Fit):
+    def __init__(self, shared: SharedGram, stencil: Stencil, rows: Array) -> None:
+        whole = shared.whole
+        self.reference, self.balance, self.scale, self.count = whole.reference, whole.balance, whole.scale, whole.count
+        self.stencil = stencil
+        self.unknowns = stencil.unknowns(len(whole.reference.data))
+        self._shared = shared
+        self._rows = rows
+
+    @functools.cached_property
+    def _all_equations(self) -> Array:
+        return self._shared.equations[self._rows]
+
+    @functools.cached_property
+    def _moments(self) -> Array:
+        return self._shared.moments[np.ix_(self._rows, self._rows)]
+
+    @functools.cached_property
+    def eigenvalues(self) -> Array:
+        return np.maximum(np.linalg.eigvalsh(self.gram), 0)

@@ -1,0 +1,91 @@
+"""SpRING: sparse reconstruction in the null space of the sampling, with fidelity to GRAPPA (Weller et al.)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from stream_recon import Array, DataError, KSpace, Reconstructor, checkpoint, record
+from stream_recon.numerics import Plane, Wavelet, fft, fill_by_planes, ifft
+from stream_recon_combiners import reference_weights
+from stream_recon_grappa import Grappa, GrappaKernel
+from stream_recon_spring.levels import Levels, live_coils
+from stream_recon_spring.penalties import JointL1, Penalty, continuation
+from stream_recon_spring.solver import Solver
+from stream_recon_spring.transforms import FiniteDifferences, Transform
+
+_L1_SMOOTHING = 0.1
+
+
+class Spring(Reconstructor):
+    """Denoise a GRAPPA result by the joint sparsity of its coil images. Only the missing lines change."""
+
+    name = "spring"
+    accepts = GrappaKernel
+
+    penalty: Literal["cauchy", "l12"] = Field(
+        "cauchy", description="The Cauchy function, tightened step by step, or the convex l1,2 norm."
+    )
+    transform: Literal["differences", "wavelet"] = Field(
+        "differences", description="Finite differences, or the four-level 9-7 wavelet transform."
+    )
+    weight: float = Field(
+        1.0, ge=0, le=1e6, description="Of sparsity, relative to GRAPPA's error and the acceleration; 0 is GRAPPA."
+    )
+    sharpness: float = Field(
+        2.0, gt=0, le=1e6, description="The Cauchy function's last alpha, times the square of GRAPPA's error."
+    )
+    tolerance: float = Field(
+        0.01, ge=0, lt=1, description="Tighten the penalty, or stop, once the objective falls by less than this share."
+    )
+    reweightings: int = Field(3, ge=1, le=1000, description="At most so many for each alpha, or for the l1,2 norm.")
+    iterations: int = Field(4, ge=1, le=1000, description="Conjugate-gradient steps after each reweighting.")
+
+    def reconstruct(self, kspace: KSpace, calibration: GrappaKernel) -> Array:
+        filled = replace(kspace, data=Grappa().reconstruct(kspace, calibration))
+        levels = Levels.of(filled)
+        record(white_level=levels.white, grappa_error=levels.error)
+        penalties = self.penalties(kspace, levels)
+        importance = _importance(kspace)
+        flat = kspace.data.shape[1] == 1
+        alone = flat or kspace.data.shape[-1] == 1
+
+        def solve(plane: Plane) -> Array:
+            images = ifft(plane.data, (1, 2)) / np.float32(levels.white)
+            transform: Transform = Wavelet(images.shape[1:]) if self.transform == "wavelet" else FiniteDifferences()
+            solver = Solver(images, importance[:, 0] if flat else importance[..., plane.x], plane.missing, transform)
+            self._minimise(solver, penalties, show_progress=alone)
+            return plane.data + fft(solver.change, (1, 2)) * np.float32(levels.white)
+
+        return fill_by_planes(filled, solve)
+
+    def penalties(self, kspace: KSpace, levels: Levels) -> Sequence[Penalty]:
+        """Those to minimise in turn, for images in units of `levels.white`."""
+        # The coils share an importance of 1, and GRAPPA deserves the less trust the more lines it had to make up.
+        trade = self.weight * int(kspace.sampling.missing.sum()) / int(kspace.mask.sum()) / live_coils(kspace)
+        if self.penalty == "l12":
+            record(strength=(strength := 2 * trade * levels.error))
+            return [JointL1(strength, _L1_SMOOTHING * levels.error)]
+        alpha = self.sharpness / levels.error**2
+        record(strength=(strength := 3 * trade * levels.error**2 * math.log1p(alpha)), alpha=alpha)
+        return continuation(strength, alpha)
+
+    def _minimise(self, solver: Solver, penalties: Sequence[Penalty], show_progress: bool) -> None:
+        for stage, penalty in enumerate(penalties):
+            for done in range(self.reweightings):
+                before = solver.objective(penalty)
+                solver.reweight(penalty, self.iterations)
+                if show_progress:
+                    checkpoint(stage * self.reweightings + done + 1, len(penalties) * self.reweightings)
+                if solver.objective(penalty) >= (1 - self.tolerance) * before:
+                    break
+
+
+def _importance(kspace: KSpace) -> Array:
+    """The squared combination weights (coil, z, y, x): how much each coil's pixel counts in the final image."""
+    if kspace.reference is None:
+        raise DataError(f"SpRING takes its coil weights from reference lines, and {kspace.counters} has none")
+    return np.square(np.abs(reference_weights(kspace.reference, kspace.data.shape[1:])))
