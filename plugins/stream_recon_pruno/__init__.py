@@ -2,7 +2,7 @@
 
 from stream_recon_pruno.calibration import Consistency, WindowCalibrator
 from stream_recon_pruno.null_kernels import PrunoCalibrator
-from stream_recon_pruno.problem import PlaneProblem, fill_consistently, line_axis
+from stream_recon_pruno.problem import PlaneProblem, fill_consistently, line_axis, usual_tolerance
 from stream_recon_pruno.reconstructor import Pruno
 from stream_recon_pruno.sizing import Window
 
@@ -15,4 +15,5 @@ __all__ = [
     "WindowCalibrator",
     "fill_consistently",
     "line_axis",
+    "usual_tolerance",
 ]

@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from stream_recon import Array, Calibration, Calibrator, DataError, KSpace, Training, checkpoint, record
+from stream_recon import Array, Calibration, Calibrator, DataError, KSpace, Training, checkpoint, record, warn
 from stream_recon.numerics import (
     CompositeKernel,
     map_blocks,
@@ -23,6 +23,8 @@ _Side = Annotated[int, Field(ge=1, le=15)]
 
 # Relative to the reference's mean energy: what stands in for the noise of noise-free data.
 _NOISE_FLOOR = 1e-7
+# In noise variances: the brightest sample of pure noise stays below this.
+_FAINTEST_PEAK = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +82,10 @@ class WindowCalibrator(Calibrator):
             raise DataError(f"{len(alive)} coils cannot undo an acceleration of {training.lattice.acceleration}")
         window = choose_window(training) if self.window == "auto" else self.window
         check_window(training, window)
-        energy = float(np.square(np.abs(training.acs), dtype=np.float64).mean())
-        variance = max(2 * noise_deviation(reference) ** 2, _NOISE_FLOOR * energy)
+        energy = np.square(np.abs(training.acs[alive]), dtype=np.float64).mean(axis=0)
+        variance = max(2 * noise_deviation(reference) ** 2, _NOISE_FLOOR * float(energy.mean()))
+        if energy.max() < _FAINTEST_PEAK * variance:
+            warn("the reference holds little but noise, so the image is likely to be aliased")
         entries = (coils * np.arange(math.prod(window))[:, np.newaxis] + alive).ravel()
 
         def calibrate_slab(slab: Array) -> tuple[CompositeKernel, float]:

@@ -40,24 +40,27 @@ class PrunoCalibrator(WindowCalibrator):
     def form(self, covariance: Array, window: Window, noise_variance: float) -> tuple[Array, float]:
         values, vectors = np.linalg.eigh(covariance)
         if self.published:
-            weights = 1.0 * (np.arange(len(values)) < self._null_count(values, window))
+            weights = 1.0 * (np.arange(len(values)) < self._null_count(values, window, noise_variance))
         else:
             weights = noise_variance / np.maximum(values, noise_variance)
         # Each sample lies in as many windows as a window has positions; this keeps M's eigenvalues within [0, 1].
         return (vectors * (weights / math.prod(window))) @ vectors.conj().T, float(weights.sum())
 
-    def _null_count(self, values: Array, window: Window) -> int:
+    def _null_count(self, values: Array, window: Window, noise_variance: float) -> int:
+        # It takes this many to leave each pixel only one free mode, its sensitivity.
+        least = len(values) // math.prod(window) - 1
         if self.threshold:
-            # A slab beside the object is all noise and has no weak eigenvalue; it needs none.
-            return int(np.count_nonzero(values <= self.threshold * values[-1]))
+            count = int(np.count_nonzero(values <= self.threshold * values[-1]))
+            # In a dim slab or a very noisy scan, even the noise lies above the threshold.
+            return count if count >= least else max(int(np.count_nonzero(values <= noise_variance)), least)
+        name = f"a {window[0]} x {window[1]} window"
         if self.bandwidth:
-            count = len(values) - signal_dimensions(window, self.bandwidth)
-            if count < 1:
+            if (count := len(values) - signal_dimensions(window, self.bandwidth)) < least:
                 raise DataError(
-                    f"a bandwidth of {self.bandwidth} leaves no null kernel in a {window[0]} x {window[1]} window; "
+                    f"a bandwidth of {self.bandwidth} leaves too few null kernels in {name}; "
                     "widen the window or lower the bandwidth"
                 )
             return count
-        if not self.count or self.count >= len(values):
-            raise DataError(f"a window has {len(values)} values, so `count` must be lower; about half is usual")
+        if not self.count or not least <= self.count < len(values):
+            raise DataError(f"for {name}, count must be from {least} to {len(values) - 1}; about half of that is usual")
         return self.count

@@ -14,6 +14,8 @@ from stream_recon_pruno.calibration import Consistency
 
 # Just above the rounding of single-precision taps, so that the system is positive definite.
 _LEAST_RIDGE = 1e-6
+# Wiener's full penalty on dim lines would leave ghosts of sharp edges, whose energy lies there.
+_LARGEST_NOISE_SHARE = 0.04
 # In samples: how far the energy of acquired samples is averaged to predict that of a missing one.
 _ENERGY_BLUR = 2.0
 
@@ -44,7 +46,7 @@ class PlaneProblem:
     def ridge(self, strength: float) -> Array:
         """(a, b): `strength` x the noise's share of the energy that the neighbours lead one to expect.
 
-        At 1 that is Wiener's penalty: none to speak of at the bright centre, and much where there is only noise.
+        At 1 that is Wiener's penalty: none to speak of at the bright centre, and more where noise takes over.
         """
         energy, acquired = np.square(np.abs(self.data)).sum(axis=-1), 1.0 * ~self.unknown
         if (axis := line_axis(self.unknown)) is not None:
@@ -54,7 +56,8 @@ class PlaneProblem:
         )
         coils = np.count_nonzero(self.kernel.taps.any(axis=(0, 1, 2)))
         signal = np.maximum(blurred / np.maximum(weight, 1e-30) - coils * self.noise_variance, 0)
-        ridge = np.maximum(strength * self.noise_variance / (self.noise_variance + signal), _LEAST_RIDGE)
+        share = np.minimum(self.noise_variance / (self.noise_variance + signal), _LARGEST_NOISE_SHARE)
+        ridge = np.maximum(strength * share, _LEAST_RIDGE)
         return np.broadcast_to(ridge.astype(np.float32), self.unknown.shape)
 
     def solve_directly(self, ridge: Array) -> Array:
@@ -78,9 +81,18 @@ class PlaneProblem:
         )
 
 
-def frame_noise_variance(kspace: KSpace, calibration: Consistency) -> float:
+def _holds_its_reference(kspace: KSpace) -> bool:
+    return kspace.reference is not None and kspace.reference.origin == "embedded"
+
+
+def usual_tolerance(kspace: KSpace) -> float:
+    """For CG. Where the bright centre must be filled too, it dominates the residual and the rest converges late."""
+    return 1e-3 if _holds_its_reference(kspace) else 1e-4
+
+
+def _noise_variance(kspace: KSpace, calibration: Consistency) -> float:
     """Of one complex sample. A reference from another measurement may be noisier than the frame, or scaled."""
-    if kspace.reference is not None and kspace.reference.origin == "embedded":
+    if _holds_its_reference(kspace):
         return calibration.noise_variance
     own = 2 * noise_deviation(replace(kspace, reference=None)) ** 2
     return own if kspace.noise else min(own, calibration.noise_variance)
@@ -97,7 +109,7 @@ def fill_consistently(
     peak = float(np.abs(kspace.data).max())
     if not peak:
         return kspace.data.copy()
-    variance = max(frame_noise_variance(kspace, calibration) / peak**2, 1e-20)
+    variance = max(_noise_variance(kspace, calibration) / peak**2, 1e-20)
     guesses = None if guess is None else planes_of(replace(kspace, data=guess))
 
     def scaled(plane: Plane) -> Array:

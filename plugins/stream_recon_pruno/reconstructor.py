@@ -7,7 +7,7 @@ from pydantic import Field
 from stream_recon import Array, DataError, KSpace, Reconstructor, Training, record
 from stream_recon_grappa import Grappa, Tikhonov
 from stream_recon_pruno.calibration import Consistency
-from stream_recon_pruno.problem import PlaneProblem, fill_consistently, line_axis
+from stream_recon_pruno.problem import PlaneProblem, fill_consistently, line_axis, usual_tolerance
 
 
 class Pruno(Reconstructor):
@@ -15,12 +15,12 @@ class Pruno(Reconstructor):
 
     name = "pruno"
     accepts = Consistency
-    usual_ridge: ClassVar[float] = 0.5
+    usual_ridge: ClassVar[float] = 0.3
 
     ridge: Literal["auto"] | Annotated[float, Field(ge=0)] = Field(
         "auto",
         description="The penalty on a missing sample's energy, relative to the noise's share of the energy nearby. "
-        "auto: 0.5 for pruno and 1 for spirit, or 0 for the published PRUNO.",
+        "auto: 0.3 for pruno and 0.6 for spirit, or 0 for the published PRUNO.",
     )
     solver: Literal["auto", "direct", "cg"] = Field(
         "auto",
@@ -29,17 +29,21 @@ class Pruno(Reconstructor):
     )
     start: Literal["zeros", "grappa"] = Field("zeros", description="The first guess of cg.")
     iterations: int = Field(200, ge=1, description="The most steps of cg.")
-    tolerance: float = Field(1e-3, ge=0, lt=1, description="The relative residual at which cg stops.")
+    tolerance: Literal["auto"] | Annotated[float, Field(ge=0, lt=1)] = Field(
+        "auto",
+        description="The relative residual at which cg stops. auto: 0.001, or 0.0001 without an embedded reference.",
+    )
 
     def reconstruct(self, kspace: KSpace, calibration: Consistency) -> Array:
         strength = self.ridge if self.ridge != "auto" else 0.0 if calibration.published else self.usual_ridge
         direct = self._is_direct(kspace, strength)
+        tolerance = usual_tolerance(kspace) if self.tolerance == "auto" else self.tolerance
         record(ridge=strength, solver="direct" if direct else "cg")
 
         def solve(problem: PlaneProblem, start: Array | None) -> Array:
             if direct:
                 return problem.solve_directly(problem.ridge(strength))
-            return problem.solve_iteratively(problem.ridge(strength), start, self.iterations, self.tolerance)
+            return problem.solve_iteratively(problem.ridge(strength), start, self.iterations, tolerance)
 
         guess = _grappa(kspace) if self.start == "grappa" and not direct else None
         return fill_consistently(kspace, calibration, solve, guess)
@@ -48,7 +52,7 @@ class Pruno(Reconstructor):
         possible = line_axis(kspace.mask) is not None
         if self.solver == "direct" and not possible:
             raise DataError(
-                f"the direct solver needs one fully sampled phase-encode axis, but the scan is {kspace.sampling}; use the solver cg"
+                f"the direct solver takes gaps along one axis only, but the scan is {kspace.sampling}; use cg"
             )
         # Without a ridge, only stopping early keeps the noise down.
         return self.solver == "direct" or (

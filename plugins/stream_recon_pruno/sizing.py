@@ -10,10 +10,10 @@ _USUAL_SIDE = 5
 _SMALLEST_SIDE = 3
 _MAX_UNKNOWNS = 4096
 # The k-space width of typical sensitivities. A window's signal has (side + _BANDWIDTH - 1)^2 dimensions, and the
-# reference must supply more windows than that, or signal is taken for the null space.
+# reference should supply as many windows as that, or signal is taken for the null space.
 _BANDWIDTH = 6
-_WANTED_SURPLUS = 1.5
-_LEAST_SURPLUS = 0.75
+_WANTED_SURPLUS = 1.0
+_LEAST_SURPLUS = 0.5
 _WANTED_POSITIONS = 3
 
 

@@ -7,18 +7,17 @@ from pydantic import Field
 
 from stream_recon import Array, KSpace, Reconstructor
 from stream_recon.numerics import Wavelet
-from stream_recon_pruno import Consistency, PlaneProblem, Pruno, fill_consistently, line_axis
+from stream_recon_pruno import Consistency, PlaneProblem, Pruno, fill_consistently, line_axis, usual_tolerance
 from stream_recon_spirit.sparse import descend
 
-_START_ITERATIONS = 50
-_START_TOLERANCE = 1e-3
+_START_ITERATIONS = 200
 
 
 class Spirit(Pruno):
     """Find the missing samples that minimise |(G - I) d|, for any pattern. Acquired samples are kept."""
 
     name = "spirit"
-    usual_ridge = 1.0
+    usual_ridge = 0.6
 
 
 class L1Spirit(Reconstructor):
@@ -27,7 +26,7 @@ class L1Spirit(Reconstructor):
     name = "l1-spirit"
     accepts = Consistency
 
-    weight: float = Field(0.3, gt=0, description="The penalty, relative to the noise deviation of a sample.")
+    weight: float = Field(0.2, gt=0, description="The penalty, relative to the noise deviation of a sample.")
     smoothing: float = Field(
         1.0, gt=0, description="The penalty is quadratic for details below this many noise deviations."
     )
@@ -36,12 +35,12 @@ class L1Spirit(Reconstructor):
     iterations: int = Field(30, ge=1, description="Steps from the linear solution.")
 
     def reconstruct(self, kspace: KSpace, calibration: Consistency) -> Array:
-        return fill_consistently(kspace, calibration, lambda problem, _: self._solve(problem))
+        return fill_consistently(kspace, calibration, lambda problem, _: self._solve(problem, usual_tolerance(kspace)))
 
-    def _solve(self, problem: PlaneProblem) -> Array:
-        ridge = problem.ridge(1.0)
+    def _solve(self, problem: PlaneProblem, tolerance: float) -> Array:
+        ridge = problem.ridge(Spirit.usual_ridge)
         if line_axis(problem.unknown) is None:
-            estimate = problem.solve_iteratively(ridge, None, _START_ITERATIONS, _START_TOLERANCE)
+            estimate = problem.solve_iteratively(ridge, None, _START_ITERATIONS, tolerance)
         else:
             estimate = problem.solve_directly(ridge)
         deviation = math.sqrt(problem.noise_variance)
