@@ -20,6 +20,7 @@ from support import (
     outputs_of,
     phantom_kspace,
     pixels,
+    plan_of,
     random_complex,
     warnings_of,
     with_encoding,
@@ -39,6 +40,10 @@ def departures(scan, kind=sr.KSpace, **parameters):
     stage.start(sr.Context("buffer", scan.header, None, {}, 0, ""))
     left = [n for n, line in enumerate(lines_of(scan), 1) for out in stage.process(line) if isinstance(out, kind)]
     return left + [None for out in stage.finish() if isinstance(out, kind)]
+
+
+def frames_of(scan):
+    return list(sr.Run(plan_of("[buffer]"), scan, wanted=(sr.KSpace,)))
 
 
 def without(scan, flags):
@@ -257,3 +262,86 @@ def test_arrays_take_a_separate_reference_and_noise():
     kspace = full * line_mask(48, 2, 0)[:, None]
     (image,) = sr.reconstruct(kspace, reference=1j * full[:, 16:32, 8:40], noise=0.01 * random_complex((8, 8000)))
     assert distance(0.01 * image.pixels, sr.combine(full)) < 0.05
+
+
+def lattice_first(scan):
+    """Each frame's calibration-only lines after its others, with no end flags."""
+    lines = lines_of(without(scan, Flag.ANY_END | Flag.CALIBRATION_AND_IMAGING))
+    return sorted(lines, key=lambda line: (counter(line, "repetition"), flagged(line, Flag.CALIBRATION_ONLY)))
+
+
+def test_trailing_reference_lines_are_kept_in_every_repetition():
+    scan = small_scan(repetitions=3)
+    late = with_lines(scan, lattice_first(scan))
+    assert [int(kspace.mask.sum()) for kspace in frames_of(late)] == [22] * 3
+    assert departures(late) == [23, 45, None]
+
+
+@pytest.mark.parametrize(
+    ("reference", "lines_lost", "message"), [("separate", 8, "cannot be calibrated"), ("embedded", 2, "incomplete")]
+)
+def test_a_scan_cut_inside_its_reference_is_an_error(reference, lines_lost, message):
+    scan = small_scan(reference=reference)
+    with pytest.raises(sr.StageError, match=message):
+        pixels(with_lines(scan, lattice_first(scan)[:-lines_lost]))
+
+
+def test_a_lone_frame_is_cut_short_only_if_it_stopped_on_its_way():
+    scan = without(small_scan(acceleration=1), Flag.ANY_END)
+    with pytest.raises(sr.StageError, match="incomplete"):
+        pixels(with_lines(scan, lines_of(scan)[:24]))
+    assert "less resolution" in warnings_of(with_lines(scan, lines_of(scan)[8:]))[0]
+
+
+def test_one_shot_of_a_fully_sampled_series_is_not_taken_for_an_accelerated_frame():
+    scan = without(small_scan(acceleration=1, repetitions=2), Flag.ANY_END)
+    lines = lines_of(scan)
+    with pytest.raises(sr.StageError, match="repetition 1 is incomplete"):
+        pixels(with_lines(scan, lines[:32] + lines[32::2]))
+    assert "2 repetitions, but only 1" in warnings_of(with_lines(scan, lines[:32]))[0]
+
+
+def test_a_few_central_lines_do_not_displace_a_reference():
+    good, poor = (
+        small_scan(contrasts=2, acceleration=3, reference_lines=20),
+        small_scan(contrasts=2, acceleration=3, reference_lines=4),
+    )
+    lines = [
+        line
+        for scan, contrast in ((good, 0), (poor, 1))
+        for line in lines_of(scan)
+        if counter(line, "contrast") == contrast
+    ]
+    first, second = frames_of(with_lines(good, lines))
+    assert second.reference is first.reference
+
+
+def test_a_prescan_stays_out_of_the_image_even_if_the_header_calls_it_embedded():
+    scan = small_scan(reference="separate")
+    assert np.array_equal(pixels(with_encoding(scan, calibration_mode="embedded")), pixels(scan))
+
+
+def test_a_prescan_may_lie_in_another_encoding():
+    scan = small_scan(reference="separate")
+    lines = [edited(line, encoding_space_ref=int(flagged(line, Flag.CALIBRATION))) for line in lines_of(scan)]
+    assert np.array_equal(
+        pixels(sr.Scan(replace(scan.header, encodings=2 * scan.header.encodings), lines)), pixels(scan)
+    )
+
+
+def test_a_reference_of_pure_noise_is_an_error():
+    scan = small_scan(reference="separate")
+    lines = [
+        edited(line, random_complex(line.data.shape, n)) if n < 12 else line for n, line in enumerate(lines_of(scan))
+    ]
+    with pytest.raises(sr.StageError, match="only noise"):
+        pixels(with_lines(scan, lines))
+
+
+@pytest.mark.parametrize(
+    ("reference", "flags", "expected"),
+    [("separate", 0, [28, 56]), ("interleaved", 0, [33, 33, 49, None]), ("embedded", Flag.ANY_END, [23, None])],
+)
+def test_frames_do_not_wait_for_the_close_under_a_silent_header(reference, flags, expected):
+    loops = {"repetitions": 4} if reference == "interleaved" else {"slices": 2}
+    assert departures(silent(without(small_scan(reference=reference, **loops), flags))) == expected

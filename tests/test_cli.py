@@ -1,9 +1,12 @@
+import functools
 import os
 import pty
+import resource
 import signal
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import h5py
@@ -104,3 +107,29 @@ def test_progress_bars_appear_on_a_terminal(tmp_path, scan_file):
             shown += chunk
     os.close(screen)
     assert b"112/112" in shown
+
+
+@pytest.mark.parametrize("room", [3_000, 25_000])
+def test_a_full_disk_is_one_clear_error(tmp_path, scan_file, room):
+    arguments = [sys.executable, "-B", "-m", "stream_recon", "run", scan_file, "-o", tmp_path / "out.h5"]
+    limit = functools.partial(resource.setrlimit, resource.RLIMIT_FSIZE, (room, room))
+    assert_fails(subprocess.run(arguments, capture_output=True, text=True, preexec_fn=limit), "cannot write")
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_server_stops_though_a_plugin_hangs(tmp_path, scan_file):
+    (tmp_path / "hang.py").write_text(
+        "import time\nfrom stream_recon_grappa import Tikhonov\nclass Hang(Tikhonov):\n name = 'hang'\n"
+        " def solve(self, fit):\n  print('hanging', flush=True)\n  time.sleep(1000)\n"
+    )
+    arguments = [sys.executable, "-m", "stream_recon", "serve", "--port", "0", "--plugin", tmp_path / "hang.py"]
+    with subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True) as serving, ThreadPoolExecutor(1) as client:
+        try:
+            port = int(serving.stdout.readline().split(":")[-1])
+            sent = client.submit(list, sr.send(scan_file, port=port, settings={"calibrate.method": "hang"}))
+            assert "hanging" in serving.stdout.readline()
+            serving.terminate()
+            assert serving.wait(20) == 0
+        finally:
+            serving.kill()
+    assert "shutting down" in str(sent.exception())

@@ -159,3 +159,10 @@ def test_nan_samples_are_named():
 def test_other_kinds_of_scan_are_refused_by_name(changes, name):
     with pytest.raises(sr.StageError, match=name):
         pixels(with_encoding(small_scan(), **changes))
+
+
+def test_lines_whose_oversampling_is_already_removed_are_not_stretched():
+    scan = small_scan(noise=0)
+    cropped = with_lines(scan, lines_of(small_scan(noise=0, oversampling=1)))
+    assert distance(pixels(cropped), pixels(scan)) < 1e-5
+    assert "no longer oversampled" in warnings_of(cropped)[0]

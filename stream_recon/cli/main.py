@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import io
 import os
 import signal
 import sys
@@ -45,18 +46,26 @@ def _share_one_heap() -> None:
             ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
+def _jobs_still_run() -> bool:
+    jobs = [thread for thread in threading.enumerate() if thread.name.startswith("stream-recon-job")]
+    for job in jobs:
+        job.join(0.2 / len(jobs))
+    return any(job.is_alive() for job in jobs)
+
+
 def main() -> None:
     _share_one_heap()
     # Importing SciPy makes many objects and no garbage; collecting at the default rate slows the start.
     gc.set_threshold(50_000)
     # Being terminated then removes temporary files, as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    status = 0
     try:
         app(prog_name="stream-recon")
     except SystemExit as leaving:
-        if not leaving.code:
-            raise
-        status = leaving.code if isinstance(leaving.code, int) else 1
+        status = leaving.code if isinstance(leaving.code, int) else int(bool(leaving.code))
     except KeyboardInterrupt:
         status = _INTERRUPTED
     except Exception as error:
@@ -65,7 +74,7 @@ def main() -> None:
             traceback.print_exc()
         hint = "" if isinstance(error, StreamReconError) else " (set STREAM_RECON_TRACEBACK=1 to see where)"
         say(f"error: {describe(error)}{hint}")
-    if threading.active_count() > 1:
+    if _jobs_still_run():
         # A normal exit would wait for any job that ignores cancellation.
         sys.stdout.flush()
         sys.stderr.flush()

@@ -21,7 +21,9 @@ _WAVEFORM = np.dtype([("head", WAVEFORM_HEADER), ("data", h5py.vlen_dtype(np.uin
 
 class Hdf5Writer:
     def __init__(self, path: Path, header_xml: str) -> None:
-        self._file = h5py.File(path, "w")
+        # With no chunk cache and datasets kept open, a full disk fails the write, not some later destructor.
+        self._file = h5py.File(path, "w", rdcc_nbytes=0)
+        self._datasets: dict[str, Any] = {}
         self._group = self._file.create_group(GROUP)
         self._series_layouts: dict[int, list[tuple[Any, ...]]] = {}
         if header_xml:
@@ -65,10 +67,12 @@ class Hdf5Writer:
         self._append(f"{name}/data", pixels[np.newaxis])
 
     def _append(self, name: str, rows: Array) -> None:
-        if name not in self._group:
+        if name not in self._datasets:
             shape = rows.shape[1:]
             chunk = (1, 1, 1, *shape[2:]) if shape else (64,)
-            self._group.create_dataset(name, (0, *shape), rows.dtype, maxshape=(None, *shape), chunks=chunk)
-        dataset = self._group[name]
+            self._datasets[name] = self._group.create_dataset(
+                name, (0, *shape), rows.dtype, maxshape=(None, *shape), chunks=chunk
+            )
+        dataset = self._datasets[name]
         dataset.resize(len(dataset) + len(rows), axis=0)
         dataset[-len(rows) :] = rows

@@ -10,6 +10,8 @@ from stream_recon.numerics.fft import ifft, resize
 
 Box = tuple[slice, slice]
 
+_PEAK_OVER_EDGE = 3.0
+
 
 def bounding_box(mask: Array) -> Box:
     kz, ky = np.nonzero(mask)
@@ -36,6 +38,25 @@ def dense_centre(mask: Array, centre: tuple[int, int] | None = None) -> Box | No
     score = np.maximum(height - 2, 1e-3 * height) * np.maximum(width - 2, 1e-3 * width)
     i, j = (int(index) for index in np.unravel_index(np.argmax(score), score.shape))
     return slice(cz - i, cz + j + 1), slice(cy - int(left[i, j]) + 1, cy + int(right[i, j]))
+
+
+def centre_of_separate(block: Array, by_counters: Array) -> Array | None:
+    """The (kz, ky) of the k-space centre in a separately acquired block; None for a fragment that misses it.
+
+    Such a scan may number its lines in its own way, so the counters are believed only if they point well inside.
+    """
+    shape = np.array(block.shape[1:3])
+    if (np.abs(by_counters - (shape - 1) / 2) <= shape / 4).all():
+        return by_counters
+    energy = np.square(np.abs(block), dtype=np.float64).sum(axis=(0, 3))
+    profiles = [energy.sum(axis=1 - axis) for axis in (0, 1) if shape[axis] > 1]
+    return shape // 2 if all(p.max() > _PEAK_OVER_EDGE * max(p[0], p[-1]) for p in profiles) else None
+
+
+def crest(samples: Array) -> float:
+    """The highest energy of a (coil, ...) sample over the mean: a few for noise, hundreds at a k-space centre."""
+    energy = np.square(np.abs(samples), dtype=np.float64).sum(axis=0)
+    return float(energy.max() / energy.mean()) if energy.any() else 0.0
 
 
 def central_box(shape: Shape, lines: int) -> Box:

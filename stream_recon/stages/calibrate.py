@@ -13,8 +13,12 @@ from stream_recon.model.errors import DataError, PluginError
 from stream_recon.model.feedback import Notes
 from stream_recon.model.messages import Calibration, KSpace, Message, Reference, Text
 from stream_recon.model.sampling import Lattice
+from stream_recon.numerics.reference import crest
 from stream_recon.stages.choose import Choose
 from stream_recon.stages.hosting import RoutedStage, annotate, warnings_of, with_notes
+
+_NOISE_CREST = 8.0
+_SIGNAL_CREST = 40.0
 
 
 def training_for(kspace: KSpace, method: Calibrator) -> Training:
@@ -24,11 +28,13 @@ def training_for(kspace: KSpace, method: Calibrator) -> Training:
         cause = (
             "its reference belongs to another measurement"
             if external
-            else "it has no reference (ACS) lines, no densely sampled centre, and no frames that fill each other's gaps"
+            else "it has no reference (ACS) lines round the k-space centre, and no frames that fill each other's gaps"
         )
         raise DataError(f"{kspace.counters} is {kspace.sampling} and cannot be calibrated: {cause}")
     if len(reference.data) != len(kspace.data):
         raise DataError(f"the reference has {len(reference.data)} coils but {kspace.counters} has {len(kspace.data)}")
+    if crest(reference.data) < _NOISE_CREST and crest(kspace.data[:, kspace.mask]) > _SIGNAL_CREST:
+        raise DataError(f"the reference of {kspace.counters} holds only noise, though the frame has signal")
     return Training(reference, kspace.sampling.lattice, kspace if method.needs_kspace else None)
 
 

@@ -14,6 +14,7 @@ from stream_recon.numerics.fft import crop_fov, resize
 from stream_recon.stages.batches import WarnOnce, require_finite, runs
 
 _LAYOUT_FIELDS = ("encoding_space_ref", "center_sample", "discard_pre", "discard_post")
+_PRESCAN_MODES = ("separate", "external")
 # A line this much longer than the encoded matrix is taken to be oversampled without the header saying so.
 _UNDECLARED_OVERSAMPLING = 1.5
 
@@ -47,7 +48,9 @@ class PrepareReadouts(Stage):
 
     def process(self, message: Readouts) -> Iterator[Message]:
         headers = message.headers
-        roles = has_flag(headers, Flag.NOT_KSPACE), has_flag(headers, Flag.REVERSED)
+        roles = [has_flag(headers, flag) for flag in (Flag.NOT_KSPACE, Flag.REVERSED)]
+        if any(encoding.calibration_mode in _PRESCAN_MODES for encoding in self._header.encodings):
+            roles.append(has_flag(headers, Flag.CALIBRATION_ONLY))
         for run in runs(message, *roles, *(headers[name] for name in _LAYOUT_FIELDS)):
             if has_flag(run.headers, Flag.NOT_KSPACE)[0]:
                 self._dropped += len(run)
@@ -75,6 +78,12 @@ class PrepareReadouts(Stage):
         centre = centre - pre if centre_given else kept // 2
 
         length = encoding.encoded.matrix[2]
+        wanted = round(length * encoding.recon.fov_mm[2] / encoding.encoded.fov_mm[2])
+        prescan = encoding.calibration_mode in _PRESCAN_MODES and has_flag(readouts.headers, Flag.CALIBRATION_ONLY)[0]
+        if samples == wanted <= length / _UNDECLARED_OVERSAMPLING and centre == kept // 2 and not prescan:
+            # Padding such a line would stretch the image. A prescan may really have fewer samples.
+            yield from self._warn(f"readouts have {samples} samples, not {length}: taken as no longer oversampled")
+            length = wanted
         if kept >= _UNDECLARED_OVERSAMPLING * length:
             yield from self._warn(f"readouts have {kept} samples for a matrix of {length}: taken as oversampling")
             length = kept
@@ -82,8 +91,6 @@ class PrepareReadouts(Stage):
         start, stop = max(start, 0), min(start + kept, length)
         data = resize(data, (length,), (centre,))
 
-        pixel = encoding.encoded.fov_mm[2] / encoding.encoded.matrix[2]
-        wanted = round(encoding.recon.fov_mm[2] / pixel)
         if self.remove_oversampling and 0 < wanted < length:
             data = crop_fov(data, wanted)
             start, stop = start * wanted // length, -(-stop * wanted // length)

@@ -10,7 +10,7 @@ from stream_recon.model.arrays import Array
 from stream_recon.model.records import Counters
 from stream_recon.model.sampling import Lattice, Sampling
 from stream_recon.numerics.reference import bounding_box, dense_centre
-from stream_recon.numerics.sampling import lattices_of
+from stream_recon.numerics.sampling import MAX_ACCELERATION, lattices_of
 from stream_recon.stages.buffering.frame import Frame
 
 # The strongest partial Fourier in use acquires 5/8 of k-space.
@@ -19,9 +19,10 @@ _FULL_EXTENT = 0.95
 
 
 def can_calibrate(block_shape: tuple[int, ...], lattice: Lattice | None) -> bool:
-    """Whether a (kz, ky) reference block is more than the lines that the undersampling acquires anyway."""
+    """Whether a (kz, ky) reference block spans two cells of the lattice. With less, a kernel does not generalise."""
     lattice = lattice or Lattice(ry=2)
-    return all(size > step or step == 1 for size, step in zip(block_shape, (lattice.rz, lattice.ry), strict=True))
+    steps = (lattice.rz, lattice.ry)
+    return all(size > 2 * step or step == 1 for size, step in zip(block_shape, steps, strict=True))
 
 
 def extent(sampling: Sampling, limits: Array) -> float:
@@ -60,15 +61,15 @@ class Completion:
         if not frame.has_image or line.average not in frame.seen:
             return frame.has_image and self.covered and self._reference_is_in()
         self._lines_to_go[line.average] = self._lines_to_go.get(line.average, 0) - 1
-        if line.marks_end and frame.sampling.lattice and self._has_dense_centre():
+        if line.marks_end and frame.sampling.lattice and (self._has_dense_centre() or self._has_prescan()):
             # The header may be silent about the acceleration.
             self._expect(frame.sampling.lattice.acceleration)
         if line.average not in self._covered and self._lines_to_go.get(line.average, 0) <= 0:
             self._count(line.average)
         return self.covered and self._reference_is_in() and self._pattern_is_settled()
 
-    def left_behind_by(self, newcomer: Counters) -> bool:
-        """Whether the start of another frame shows this one to be over, though its lines could not be counted."""
+    def left_behind_by(self, newcomer: Counters, usual_acceleration: int | None) -> bool:
+        """Whether the start of another frame shows this one to be over, though counting did not."""
         frame = self._frame
         if not frame.has_image:
             return False
@@ -76,11 +77,44 @@ class Completion:
         if not repetition_is_over and len(frame.seen) < frame.grid.averages:
             return False
         signalled = repetition_is_over or frame.last.marks_end
-        if not signalled and not (self.covered and self._has_dense_centre()):
+        if not signalled and frame.line_count * MAX_ACCELERATION < frame.grid.limits.sum():
             return False
-        lattice = frame.sampling.lattice
-        as_declared = lattice is not None and lattice.acceleration == frame.grid.lattice.acceleration
-        return extent(frame.sampling, frame.grid.limits) >= MIN_EXTENT and (as_declared or self._has_dense_centre())
+        sampling = frame.sampling
+        if extent(sampling, frame.grid.limits) < (MIN_EXTENT if frame.last.marks_end else _FULL_EXTENT):
+            return False
+        if sampling.lattice is None:
+            return signalled and self._has_dense_centre()
+        if sampling.lattice.acceleration == frame.grid.lattice.acceleration or self._has_dense_centre():
+            return signalled or not frame.flagged or frame.separate or is_gap_free(frame)
+        # A bare lattice that the header does not announce may also be the first shot of a denser scan.
+        return signalled and usual_acceleration in (None, sampling.lattice.acceleration)
+
+    def cut_short(self, usual_acceleration: int | None) -> bool:
+        """At the close, without an end flag: whether the scan stopped inside this frame.
+
+        Falling short of the limits is also what partial Fourier looks like under a careless header, but then the
+        last line lies at the limit on the other side.
+        """
+        frame, sampling, limits = self._frame, self._frame.sampling, self._frame.grid.limits
+        lattice = sampling.lattice or Lattice()
+        if usual_acceleration and lattice.acceleration > max(usual_acceleration, frame.grid.lattice.acceleration):
+            return True
+        if not is_short(sampling, limits):
+            return (
+                frame.last.calibrating
+                and lattice.acceleration > 1
+                and not (frame.separate or frame.reference_is_centred)
+            )
+        if usual_acceleration or extent(sampling, limits) < MIN_EXTENT:
+            return True
+        axes = zip(
+            frame.last.row, bounding_box(sampling.mask), bounding_box(limits), (lattice.rz, lattice.ry), strict=True
+        )
+        return any(
+            min(row - due.start, due.stop - 1 - row) >= step
+            for row, got, due, step in axes
+            if got.stop - got.start + 2 * (step - 1) < _FULL_EXTENT * (due.stop - due.start)
+        )
 
     def _expect(self, acceleration: int) -> None:
         if acceleration != self._acceleration:
@@ -117,6 +151,13 @@ class Completion:
         if frame.last.calibrating and not reference_has_ended(frame):
             return False
         return frame.separate or is_gap_free(frame)
+
+    def _has_prescan(self) -> bool:
+        """A separate reference shows that the scan is accelerated, even if the header does not."""
+        frame = self._frame
+        reference, lattice = frame.flagged_reference if frame.separate else None, frame.sampling.lattice
+        undeclared = frame.grid.lattice.acceleration == 1
+        return undeclared and reference is not None and can_calibrate(reference.data.shape[1:3], lattice)
 
     def _has_dense_centre(self) -> bool:
         sampling = self._frame.sampling

@@ -10,9 +10,11 @@ from stream_recon.model.errors import DataError
 from stream_recon.model.messages import KSpace, Noise, Reference
 from stream_recon.model.records import Counters
 from stream_recon.model.sampling import Sampling
-from stream_recon.numerics.reference import make_reference
+from stream_recon.numerics.reference import centre_of_separate, make_reference
 from stream_recon.numerics.sampling import analyse_sampling
 from stream_recon.stages.buffering.grid import Grid, Row
+
+_SAME_CONTRAST = 0.2
 
 
 class Line(NamedTuple):
@@ -103,7 +105,7 @@ class Frame:
 
     def _touches_reference(self, row: Row) -> bool:
         reference = self.flagged_reference
-        if not self.flagged or self._declared_separate or (reference and reference.origin == "separate"):
+        if not self.flagged or (reference and reference.origin == "separate"):
             return False
         low, high = self.flagged_bounds
         return bool(((low <= row) & (row <= high)).all())
@@ -112,12 +114,32 @@ class Frame:
     def separate(self) -> bool:
         """Whether the calibration-only lines are a scan of their own, which must stay out of the image."""
         rows = self._calibration_only
-        if self._declared_separate or not rows:
+        if not rows:
             return self._declared_separate
         low, high = self.flagged_bounds
         if not all(map(self.grid.holds, rows)) or (low > self.grid.centre).any() or (high < self.grid.centre).any():
             return True
-        return self.grid.encoding.calibration_mode != "embedded" and any(self.hits[row] for row in rows)
+        repeats_imaging = any(self.hits[row] for row in rows)
+        if self._declared_separate:
+            # Lines that only fill the lattice's gaps are embedded, whatever the header says.
+            return repeats_imaging or len(self.flagged) == np.prod(high - low + 1)
+        return repeats_imaging and not (self.grid.encoding.calibration_mode == "embedded" and self._repeats_agree(rows))
+
+    def _repeats_agree(self, rows: list[Row]) -> bool:
+        """Whether the most central line that came as both kinds has the same contrast in both."""
+        assert self._data is not None
+        row = min(
+            (row for row in rows if self.hits[row]), key=lambda row: np.abs(np.subtract(row, self.grid.centre)).sum()
+        )
+        imaging, calibration = self._data[:, row[0], row[1]] / self.hits[row], self.flagged[row][0].data
+        if imaging.shape != calibration.shape:
+            return False
+        return bool(np.abs(imaging - calibration).max() <= _SAME_CONTRAST * np.abs(imaging).max())
+
+    @property
+    def reference_is_centred(self) -> bool:
+        low, high = self.flagged_bounds
+        return bool((abs(low + high - 2 * np.array(self.grid.centre)) <= max(self.grid.encoding.acceleration)).all())
 
     @functools.cached_property
     def flagged_reference(self) -> Reference | None:
@@ -137,7 +159,11 @@ class Frame:
         for row, repeats in self.flagged.items():
             z, y = row - low
             block[:, z, y], mask[z, y] = self._mean(repeats, (coils, samples)), True
-        cz, cy = np.array(mask.shape) // 2 if separate else np.clip(self.grid.centre, low, high) - low
+        centre = self.grid.centre - low
+        found = centre_of_separate(block, centre) if separate else np.clip(centre, 0, high - low)
+        if found is None:
+            return None
+        cz, cy = found
         readout = slice(max(line.start for line in lines), min(line.stop for line in lines))
         noise = lines[0].noise and lines[0].noise.scaled(len(self.flagged) / len(lines))
         origin = "separate" if separate else "embedded"

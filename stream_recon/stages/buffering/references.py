@@ -1,5 +1,6 @@
 """Which reference each frame is calibrated with."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -7,12 +8,17 @@ import numpy as np
 from stream_recon.model.arrays import Array
 from stream_recon.model.messages import KSpace, Reference
 from stream_recon.model.records import Counters
+from stream_recon.model.sampling import Lattice
 from stream_recon.numerics.reference import central_box, make_reference
 from stream_recon.numerics.sampling import own_reference
 from stream_recon.stages.buffering.completion import can_calibrate, is_gap_free
 from stream_recon.stages.buffering.frame import Frame
 
 Place = tuple[int, int]
+
+
+def _line_count(reference: Reference) -> int:
+    return reference.data.shape[1] * reference.data.shape[2]
 
 
 class _MergedFrames:
@@ -59,45 +65,54 @@ class References:
         """The frame's flagged lines, if they look complete. Being wrong here costs time but changes no pixel."""
         if not self._open_to_new(frame.counters.place) or frame.last.average + 1 < frame.grid.averages:
             return None
-        low, high = frame.flagged_bounds
-        centred = (abs(low + high - 2 * np.array(frame.grid.centre)) <= max(frame.grid.encoding.acceleration)).all()
         apart = frame.separate and (not frame.has_image or frame.grid.shape[0] == 1 or not frame.last.calibrating)
-        return frame.flagged_reference if (centred or apart) and is_gap_free(frame) else None
+        return frame.flagged_reference if (frame.reference_is_centred or apart) and is_gap_free(frame) else None
 
-    def adopt(self, frame: Frame) -> None:
+    def adopt(self, frame: Frame, place: Place) -> None:
         """Take the reference of a frame that has nothing else."""
         reference = frame.flagged_reference
-        place = frame.counters.place
-        if reference and self._open_to_new(place) and can_calibrate(reference.data.shape[1:3], frame.grid.lattice):
+        if reference and self._open_to_new(place) and self._improves(reference, place, frame.grid.lattice):
             self._newest[place] = reference
 
     def learn_from(self, frame: Frame, kspace: KSpace) -> KSpace:
         """Take in a complete frame. It comes back with its own reference, if it has one to use."""
         place = kspace.counters.place
         if self._open_to_new(place):
-            own = frame.flagged_reference
-            if not self._serves(own, kspace):
-                own = own_reference(kspace.data, kspace.sampling, counters=kspace.counters, noise=kspace.noise)
-            if own and self._serves(own, kspace):
-                self._newest[place] = own
-                return replace(kspace, reference=own)
+            for own in self._own_references(frame, kspace):
+                if self._improves(own, place, kspace.sampling.lattice):
+                    self._newest[place] = own
+                    return replace(kspace, reference=own)
         newest = self._newest.get(place)
         if kspace.aliased and (newest is None or newest.origin == "time-interleaved"):
             self._merge(frame, kspace)
         return kspace
 
-    def supply(self, kspace: KSpace, last_chance: bool = False) -> KSpace | None:
-        """The frame with a reference, or None if it has to wait for one."""
+    def supply(self, frame: Frame, kspace: KSpace, last_chance: bool = False) -> KSpace | None:
+        """The frame with a reference, or None if it has to wait for one. The calibrator judges a poor one."""
         reference = kspace.reference or self._newest.get(kspace.counters.place)
-        if reference is None and last_chance and (merged := self._merging.get(self._group(kspace))):
-            reference = merged.reference(kspace)
-        if reference is None and kspace.aliased and not last_chance:
-            return None
+        if reference is None and kspace.aliased:
+            if not last_chance:
+                return None
+            merged = self._merging.get(self._group(kspace))
+            candidates = [
+                *self._own_references(frame, kspace),
+                merged.reference(kspace) if merged and merged.frames > 1 else None,
+            ]
+            reference = max(filter(None, candidates), key=_line_count, default=None)
         return replace(kspace, reference=reference)
 
     @staticmethod
-    def _serves(reference: Reference | None, kspace: KSpace) -> bool:
-        return reference is not None and can_calibrate(reference.data.shape[1:3], kspace.sampling.lattice)
+    def _own_references(frame: Frame, kspace: KSpace) -> Iterator[Reference]:
+        if flagged := frame.flagged_reference:
+            yield flagged
+        if dense := own_reference(kspace.data, kspace.sampling, counters=kspace.counters, noise=kspace.noise):
+            yield dense
+
+    def _improves(self, reference: Reference, place: Place, lattice: Lattice | None) -> bool:
+        """A few central lines, as for navigation, must not displace a real reference."""
+        newest = self._newest.get(place)
+        comparable = newest is None or 2 * _line_count(reference) >= _line_count(newest)
+        return comparable and can_calibrate(reference.data.shape[1:3], lattice)
 
     @staticmethod
     def _group(kspace: KSpace) -> Counters:

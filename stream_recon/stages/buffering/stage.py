@@ -4,11 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Literal
 
-import numpy as np
 from pydantic import Field
 
 from stream_recon.graph.contracts import Context, Stage
-from stream_recon.model.arrays import Array
 from stream_recon.model.errors import DataError
 from stream_recon.model.messages import KSpace, Message, Readouts, Reference, Text
 from stream_recon.model.records import Counters, Flag, has_flag
@@ -16,10 +14,9 @@ from stream_recon.stages.batches import WarnOnce
 from stream_recon.stages.buffering.completion import MIN_EXTENT, Completion, extent, is_short, reference_has_ended
 from stream_recon.stages.buffering.frame import Frame, Line
 from stream_recon.stages.buffering.grid import Grid
+from stream_recon.stages.buffering.ledger import WAIT_ADVICE, Ledger
 from stream_recon.stages.buffering.references import Place, References
 from stream_recon.stages.readout import require_cartesian
-
-_WAIT_ADVICE = "set buffer.wait_for_close=true to keep every frame open until the scan ends"
 
 
 @dataclass
@@ -31,6 +28,8 @@ class _OpenFrame:
     # Set while the frame is complete but has no reference yet.
     waiting: KSpace | None = None
     reopened: bool = False
+    # Another frame began after its last line, so the end of the scan is not what stopped it.
+    outlived: bool = False
 
 
 class Buffer(Stage):
@@ -66,49 +65,57 @@ class Buffer(Stage):
         self._header = context.header
         self._grids: dict[int, Grid] = {}
         self._open: dict[Counters, _OpenFrame] = {}
-        self._sent_regions: dict[Counters, Array] = {}
+        self._sent = Ledger()
         self._reference_arriving: dict[Place, _OpenFrame] = {}
         self._references = References(self.recalibrate, self.interleaved_lines, self.refresh)
-        self._encodings_seen_whole: set[int] = set()
+        self._usual_acceleration: dict[int, int] = {}
+        self._references_trail = False
         self._warn = WarnOnce()
 
     def process(self, message: Readouts) -> Iterator[Message]:
         for counters, line in self._lines(message):
             if counters not in self._open:
-                if not self._may_begin(counters, line):
+                if self._sent.is_too_late(counters, line, self._grid(counters.encoding)):
                     yield from self._warn(
-                        f"lines came after their image had been sent, and were not used; {_WAIT_ADVICE}"
+                        f"lines came after their image had been sent, and were not used; {WAIT_ADVICE}"
                     )
                     continue
                 yield from self._begin(counters)
             entry = self._open[counters]
             entry.frame.add(line)
             yield from self._announce_reference(entry, line)
+            entry.outlived = False
             if entry.waiting:
-                entry.waiting, entry.reopened = None, True
-            # More lines for a frame that looked complete can only be its reference, and counting cannot tell its end.
-            trusted = not entry.reopened or line.marks_end or (line.calibrating and reference_has_ended(entry.frame))
-            if not self.wait_for_close and entry.completion.after_line() and trusted:
+                entry.waiting, entry.reopened, self._references_trail = None, True, True
+            if not self.wait_for_close and entry.completion.after_line() and self._nothing_trails(entry, line):
                 yield from self._complete(entry)
 
     def finish(self) -> Iterator[Message]:
         failures: list[str] = []
         unfinished = [entry for entry in self._open.values() if entry.frame.has_image and not entry.waiting]
+        intended = {entry.frame.sampling.mask.tobytes() for entry in unfinished if entry.outlived}
         for entry in sorted(unfinished, key=lambda entry: is_short(entry.frame.sampling, entry.frame.grid.limits)):
             if entry.repeats_a_sent_frame and not entry.completion.covered:
                 del self._open[entry.frame.counters]
-                yield from self._warn(f"some lines were acquired again after their image had been sent; {_WAIT_ADVICE}")
-            elif self.incomplete != "keep" and (problem := self._cut_short(entry.frame)):
+                yield from self._warn(f"some lines were acquired again after their image had been sent; {WAIT_ADVICE}")
+            elif self.incomplete != "keep" and (problem := self._cut_short(entry, intended)):
                 del self._open[entry.frame.counters]
                 failures.append(problem)
             else:
                 yield from self._complete(entry)
-        for place in dict.fromkeys(counters.place for counters in self._open):
+        for place in dict.fromkeys(counters.place for counters, entry in self._open.items() if entry.waiting):
             yield from self._release(place, last_chance=True)
         if failures and self.incomplete == "error":
             raise DataError(f"{failures[0]}. Set buffer.incomplete=skip to leave such frames out, or keep to zero-fill")
         yield from (Text(f"{problem}; it was left out", "WARNING") for problem in failures)
-        yield from self._report_absent_slices()
+        yield from (Text(shortfall, "WARNING") for shortfall in self._sent.shortfalls(self._grids))
+
+    def _nothing_trails(self, entry: _OpenFrame, line: Line) -> bool:
+        """Once reference lines have come after a frame's last lattice line, counting cannot tell the end."""
+        if line.calibrating:
+            return not entry.reopened or reference_has_ended(entry.frame)
+        awaited = self._references_trail and not entry.frame.flagged
+        return line.marks_end or not (entry.reopened or awaited)
 
     def _lines(self, readouts: Readouts) -> Iterator[tuple[Counters, Line]]:
         headers, index = readouts.headers, readouts.headers["idx"]
@@ -139,29 +146,15 @@ class Buffer(Stage):
             self._grids[encoding] = Grid(self._header, encoding)
         return self._grids[encoding]
 
-    def _may_begin(self, counters: Counters, line: Line) -> bool:
-        """After a frame was sent, a repeat of its lines starts it anew; a line that its image lacks is an error."""
-        if counters not in self._sent_regions or not line.imaging:
-            return True
-        grid = self._grid(counters.encoding)
-        if not grid.holds(line.row):
-            raise grid.outside(line.row)
-        acquired, region = np.unpackbits(self._sent_regions[counters], count=2 * grid.limits.size).reshape(
-            2, *grid.shape
-        )
-        if not region[line.row]:
-            raise DataError(
-                f"{counters}: the image was sent when header and flags called it complete, but it lacks lines "
-                f"that came later; {_WAIT_ADVICE}"
-            )
-        return bool(acquired[line.row]) or line.average > 0
-
     def _begin(self, counters: Counters) -> Iterator[Message]:
-        for entry in [] if self.wait_for_close else list(self._open.values()):
-            if not entry.waiting and entry.frame.counters in self._open and entry.completion.left_behind_by(counters):
+        for entry in list(self._open.values()):
+            entry.outlived = True
+            if self.wait_for_close or entry.waiting or entry.frame.counters not in self._open:
+                continue
+            if entry.completion.left_behind_by(counters, self._usual_acceleration.get(entry.frame.counters.encoding)):
                 yield from self._complete(entry)
         frame = Frame(counters, self._grid(counters.encoding))
-        self._open[counters] = _OpenFrame(frame, Completion(frame), counters in self._sent_regions)
+        self._open[counters] = _OpenFrame(frame, Completion(frame), counters in self._sent)
 
     def _announce_reference(self, entry: _OpenFrame, line: Line) -> Iterator[Message]:
         """Flagged lines are probably over when the slice's next line is an ordinary one."""
@@ -177,9 +170,7 @@ class Buffer(Stage):
 
     def _complete(self, entry: _OpenFrame) -> Iterator[Message]:
         frame, place = entry.frame, entry.frame.counters.place
-        for other in [other for key, other in self._open.items() if key.place == place and not other.frame.has_image]:
-            self._references.adopt(other.frame)
-            del self._open[other.frame.counters]
+        self._adopt_prescans(place)
         if self._reference_arriving.get(place) is entry:
             del self._reference_arriving[place]
         kspace = frame.to_kspace()
@@ -187,39 +178,48 @@ class Buffer(Stage):
             problem = "the lines do not reach the header's limits, so the image has less resolution than stated"
             kspace = replace(kspace, meta={"Warnings": [problem]})
             yield from self._warn(problem)
-        else:
-            self._encodings_seen_whole.add(frame.counters.encoding)
+        if len(frame.seen) < frame.grid.averages:
+            yield from self._warn(f"the header announces {frame.grid.averages} averages, but fewer came")
         if entry.repeats_a_sent_frame:
-            yield from self._warn(f"a frame came twice and gives two images; to average them, {_WAIT_ADVICE}")
+            yield from self._warn(f"a frame came twice and gives two images; to average them, {WAIT_ADVICE}")
         entry.waiting = self._references.learn_from(frame, kspace)
         yield from self._release(place)
 
+    def _adopt_prescans(self, place: Place) -> None:
+        """Take over frames that are only a reference: this slice's, in any encoding with the same field of view."""
+        wanted = self._grid(place[0]).encoding
+        for counters, entry in list(self._open.items()):
+            other = entry.frame.grid.encoding
+            same_view = (other.encoded.fov_mm[:2], other.recon.fov_mm[2]) == (
+                wanted.encoded.fov_mm[:2],
+                wanted.recon.fov_mm[2],
+            )
+            if not entry.frame.has_image and counters.slice == place[1] and same_view:
+                self._references.adopt(entry.frame, place)
+                if counters.encoding == place[0]:
+                    del self._open[counters]
+
     def _release(self, place: Place, last_chance: bool = False) -> Iterator[Message]:
-        waiting = [entry.waiting for key, entry in self._open.items() if key.place == place and entry.waiting]
-        if last_chance or len(waiting) > self.max_waiting:
+        waiting = [entry for counters, entry in self._open.items() if counters.place == place and entry.waiting]
+        if len(waiting) > self.max_waiting:
             last_chance = True
-            for entry in [entry for key, entry in self._open.items() if key.place == place]:
-                if not entry.frame.has_image:
-                    self._references.adopt(entry.frame)
-        for candidate in waiting:
-            if kspace := self._references.supply(candidate, last_chance):
+            yield from self._warn(f"{len(waiting)} frames came without a reference; buffer.max_waiting sets the limit")
+        if last_chance:
+            self._adopt_prescans(place)
+        for entry in waiting:
+            if entry.waiting and (kspace := self._references.supply(entry.frame, entry.waiting, last_chance)):
                 del self._open[kspace.counters]
-                self._sent_regions[kspace.counters] = np.packbits([kspace.mask, kspace.sampling.region])
+                self._sent.record(kspace)
+                if kspace.sampling.lattice and not is_short(kspace.sampling, entry.frame.grid.limits):
+                    self._usual_acceleration[place[0]] = kspace.sampling.lattice.acceleration
                 yield kspace
 
-    def _cut_short(self, frame: Frame) -> str:
-        """Short of the limits is also what partial Fourier looks like under a careless header."""
-        sampling, limits = frame.sampling, frame.grid.limits
-        share = extent(sampling, limits)
-        others_are_longer = frame.counters.encoding in self._encodings_seen_whole
-        implausible = share == 0 or (share < MIN_EXTENT and not frame.last.marks_end)
-        if is_short(sampling, limits) and (implausible or (others_are_longer and not frame.last.marks_end)):
-            missed = " and without the centre of k-space" if share == 0 else ""
-            return f"{frame.counters} is incomplete: the scan ended after {sampling.mask.sum()} of its lines{missed}"
-        return ""
-
-    def _report_absent_slices(self) -> Iterator[Message]:
-        for index, grid in self._grids.items():
-            sent = {counters.slice for counters in self._sent_regions if counters.encoding == index}
-            if (limit := grid.encoding.limits.get("slice")) and 0 < len(sent) < limit.count:
-                yield Text(f"the header announces {limit.count} slices, but only {len(sent)} came", "WARNING")
+    def _cut_short(self, entry: _OpenFrame, intended_masks: set[bytes]) -> str:
+        frame, sampling = entry.frame, entry.frame.sampling
+        problem = f"{frame.counters} is incomplete: the scan ended after {sampling.mask.sum()} of its lines"
+        share = extent(sampling, frame.grid.limits)
+        if not share:
+            return f"{problem}, without the centre of k-space"
+        if frame.last.marks_end or (share >= MIN_EXTENT and sampling.mask.tobytes() in intended_masks):
+            return ""
+        return problem if entry.completion.cut_short(self._usual_acceleration.get(frame.counters.encoding)) else ""
