@@ -1,5 +1,6 @@
 """Writing ISMRMRD HDF5 files: images, and the readouts and waveforms of a scan."""
 
+import io
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +20,36 @@ _ACQUISITION = np.dtype([("head", READOUT_HEADER), ("traj", _FLOATS), ("data", _
 _WAVEFORM = np.dtype([("head", WAVEFORM_HEADER), ("data", h5py.vlen_dtype(np.uint32))])
 
 
+class _ForgivingFile(io.FileIO):
+    """Holds a write error back until asked. HDF5 writes from destructors too, where h5py can only print it."""
+
+    failure: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        rest = memoryview(content).cast("B")
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return len(content)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return 0
+
+    def check(self) -> None:
+        if self.failure:
+            raise self.failure
+
+
 class Hdf5Writer:
     def __init__(self, path: Path, header_xml: str) -> None:
-        # With no chunk cache and datasets kept open, a full disk fails the write, not some later destructor.
-        self._file = h5py.File(path, "w", rdcc_nbytes=0)
+        self._storage = _ForgivingFile(path, "w+")
+        self._file = h5py.File(self._storage, "w", rdcc_nbytes=0)
         self._datasets: dict[str, Any] = {}
         self._group = self._file.create_group(GROUP)
         self._series_layouts: dict[int, list[tuple[Any, ...]]] = {}
@@ -38,10 +65,14 @@ class Hdf5Writer:
             self._append("waveforms", np.array([(message.header, message.data.astype(np.uint32).ravel())], _WAVEFORM))
 
     def finish(self) -> None:
-        self._file.close()
+        self.abandon()
+        self._storage.check()
 
     def abandon(self) -> None:
-        self._file.close()
+        try:
+            self._file.close()
+        finally:
+            self._storage.close()
 
     def _write_readouts(self, readouts: Readouts) -> None:
         records = np.empty(len(readouts), _ACQUISITION)
@@ -76,3 +107,4 @@ class Hdf5Writer:
         dataset = self._datasets[name]
         dataset.resize(len(dataset) + len(rows), axis=0)
         dataset[-len(rows) :] = rows
+        self._storage.check()
