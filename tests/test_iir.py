@@ -189,11 +189,10 @@ def test_growth_and_overflow_are_both_caught(gain):
 
 def test_scarce_fits_are_truncated_at_the_noise():
     full = phantom_kspace(matrix=64, coils=16)[:, 0] + 0.01 * random_complex((16, 64, 64))
-    mask = np.outer(*[line_mask(64, 2, 0)] * 2) | np.outer(*[line_mask(64, 64, 14)] * 2)
+    mask = np.outer(*[line_mask(64, 2, 0)] * 2) | np.outer(*[line_mask(64, 64, 12)] * 2)
     plane = (full * mask)[..., None]
-    auto, papers = (
-        error(rss_image(iir(plane, steps=2, threshold=threshold)), rss_image(full)) for threshold in ("auto", 5e-4)
-    )
+    with pytest.warns(UserWarning, match="96 unknowns but only 90 fits"):
+        auto, papers = (error(rss_image(iir(plane, steps=2, threshold=t)), rss_image(full)) for t in ("auto", 5e-4))
     assert auto < 0.7 * papers
 
 

@@ -9,7 +9,7 @@ from stream_recon import Array
 from stream_recon.numerics import gram_of_blocks, map_blocks
 from stream_recon_iir.kernel import ArmaStencil
 
-_BLOCK_VALUES = 2**18
+_BLOCK_VALUES = 2**19
 _BLOCK_ROWS = 1024
 # Of the mean energy. Keeps empty stretches of a noise-free reference from taking all the weight.
 _LOWEST_CAP = 1e-3

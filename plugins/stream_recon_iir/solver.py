@@ -45,7 +45,7 @@ class TruncatedFits:
         checkpoint()
         if self._eliminated is None:
             columns = np.concatenate([np.arange(self._shared), others])
-            values, vectors = np.linalg.eigh(self._gram[np.ix_(columns, columns)])
+            values, vectors = scipy.linalg.eigh(self._gram[np.ix_(columns, columns)], driver="evr", check_finite=False)
             kept = values > max(self._share * values[-1], self._floor)
             vectors = vectors[:, kept]
             return (vectors / values[kept]) @ (vectors.conj().T @ self._gram[np.ix_(columns, targets)])
