@@ -4,7 +4,7 @@ stages:
   - readout
   - buffer
   - compress
-  - choose: {full: fft, uniform: grappa}
+  - choose: {full: fft, uniform: grappa, irregular: grappa}
   - calibrate: {method: tikhonov, route: grappa}
   - reconstruct: {method: grappa, route: grappa}
   - combine: {method: rss}
