@@ -11,7 +11,7 @@ from stream_recon.numerics import map_blocks
 from stream_recon_grappa import Fit, GrappaCalibrator, GrappaKernel, Stencil, Tikhonov
 from stream_recon_grappa.fit import fit_positions
 from stream_recon_grappa.sizing import choose_size, full_size
-from stream_recon_sparse.half_quadratic import SparseFit, joint_magnitudes, with_ridge
+from stream_recon_sparse.half_quadratic import joint_magnitudes, minimise, with_ridge
 from stream_recon_sparse.images import KernelImages
 from stream_recon_sparse.shifts import ShiftFit, Window
 from stream_recon_sparse.validation import prediction_error, target_energy
@@ -80,8 +80,7 @@ class Sparse(_FrameCalibrator):
     )
     wavelet: str = Field("bior4.4", description="A PyWavelets name; bior4.4 is the 9-7 wavelet.")
     levels: int = Field(4, ge=1, le=8, description="Levels of the wavelet transform.")
-    reweightings: int = Field(6, ge=1, description="Half-quadratic iterations.")
-    steps: int = Field(3, ge=1, description="Preconditioned conjugate-gradient steps in each of them.")
+    iterations: int = Field(15, ge=1, description="Reweightings, each with a preconditioned conjugate-gradient step.")
     planes: int = Field(12, ge=8, description="Of a volume, how many planes along the readout the penalty sees.")
 
     def solve(self, fit: Fit) -> Array:
@@ -93,12 +92,7 @@ class Sparse(_FrameCalibrator):
         weight = max(_WEIGHT_PER_ERROR * prediction_error(fit), _LEAST_WEIGHT) if self.weight == "auto" else self.weight
         record(weight=weight)
         strength = weight * target_energy(fit) / float(zero_filled.sum())
-        problem = SparseFit(fit, images, strength, self.smoothing * float(zero_filled.mean()))
-        weights = start
-        for done in range(self.reweightings):
-            weights = problem.improve(weights, self.steps)
-            checkpoint(done + 1, self.reweightings)
-        return weights
+        return minimise(fit, images, start, strength, self.smoothing * float(zero_filled.mean()), self.iterations)
 
 
 class Operator(_FrameCalibrator):

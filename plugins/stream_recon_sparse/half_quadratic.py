@@ -1,15 +1,19 @@
 """Half-quadratic minimisation of a kernel's misfit plus the joint sparsity of its images."""
 
+from functools import partial
+
 import numpy as np
 
-from stream_recon import Array
-from stream_recon.numerics import conjugate_gradient, map_blocks
+from stream_recon import Array, checkpoint
+from stream_recon.numerics import map_blocks
 from stream_recon_grappa import Fit
 from stream_recon_sparse.images import KernelImages
 
 _COILS_PER_BLOCK = 16
 # Keeps the preconditioner from amplifying the rounding of the single-precision images.
 _ROUNDING = 1e-10
+# The preconditioner is renewed once the typical coefficient has changed by this factor.
+_STALE = 1.3
 
 
 def joint_magnitudes(blocks: list[Array], smoothing: float = 0.0) -> Array:
@@ -23,48 +27,67 @@ def with_ridge(matrix: Array, share: float) -> Array:
     return matrix + share * matrix.trace().real / len(matrix) * np.eye(len(matrix))
 
 
-class SparseFit:
-    """Minimises |sources @ W - targets|^2 + strength * sum_n |(c_n, smoothing)|.
+def _inner(left: Array, right: Array) -> Array:
+    """The real inner product for each coil."""
+    return np.einsum("utc,utc->c", left.conj(), right).real
 
-    c_n holds one wavelet coefficient of every coil. The fit enters through its Gram matrix only, so the cost does not
-    grow with the reference, and its rank does not matter.
+
+def _ratio(numerator: Array, denominator: Array) -> Array:
+    """Zero for a coil that is dead or has converged."""
+    return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=denominator > 0)
+
+
+class _Descent:
+    """The weights of some output coils. Once the reweighting is fixed, each coil is a quadratic problem of its own."""
+
+    def __init__(self, fit: Fit, images: KernelImages, start: Array, coils: slice) -> None:
+        self._gram, self._images = fit.gram, images
+        shape = (fit.unknowns, len(fit.stencil.targets), -1)
+        self.weights = start.reshape(shape)[..., coils].copy()
+        self.coefficients = images.acquired[..., coils] + images.forward(self.weights)
+        self._fit_downhill = fit.cross.reshape(shape)[..., coils] - np.tensordot(fit.gram, self.weights, 1)
+        self._direction = self._downhill = np.zeros_like(self.weights)
+        self._steepness = np.zeros(self.weights.shape[-1])
+
+    def step(self, diagonal: Array, preconditioner: Array) -> None:
+        """Along Polak and Ribiere's conjugate direction, to the minimum of misfit + |sqrt(diagonal) coefficients|^2."""
+        downhill = self._fit_downhill - self._images.adjoint(diagonal[..., np.newaxis] * self.coefficients)
+        smoothed = np.tensordot(preconditioner, downhill, 1)
+        momentum = np.maximum(_ratio(_inner(downhill - self._downhill, smoothed), self._steepness), 0)
+        direction = smoothed + momentum * self._direction
+        self._direction, self._downhill, self._steepness = direction, downhill, _inner(downhill, smoothed)
+
+        image, bend = self._images.forward(direction), np.tensordot(self._gram, direction, 1)
+        penalty = diagonal.ravel() @ np.square(image.view(np.float32)).reshape(diagonal.size, -1)
+        length = _ratio(_inner(downhill, direction), _inner(direction, bend) + penalty[::2] + penalty[1::2])
+        self.weights += length * direction
+        self._fit_downhill -= length * bend
+        image *= length.astype(np.float32)
+        self.coefficients += image
+
+
+def minimise(fit: Fit, images: KernelImages, start: Array, strength: float, smoothing: float, iterations: int) -> Array:
+    """The W that minimises |sources @ W - targets|^2 + strength * sum_n |(c_n, smoothing)|.
+
+    c_n holds one wavelet coefficient of every coil. Each iteration replaces the norm by the quadratic that touches it
+    from above and takes one step down that, so the objective cannot rise. Conjugate directions carry over from one
+    reweighting to the next, which needs fewer transforms than solving each quadratic in turn.
+
+    The fit enters through its Gram matrix only, so the cost does not grow with the reference, and any rank will do.
     """
-
-    def __init__(self, fit: Fit, images: KernelImages, strength: float, smoothing: float) -> None:
-        self._fit, self._images, self._strength, self._smoothing = fit, images, strength, smoothing
-        coils = images.acquired.shape[-1]
-        self._cross = fit.cross.reshape(fit.unknowns, -1, coils)
-        # Between reweightings the output coils are independent problems.
-        size = min(_COILS_PER_BLOCK, -(-coils // 2))
-        self._blocks = [slice(first, first + size) for first in range(0, coils, size)]
-        self._first: tuple[Array, Array] | None = None
-
-    def improve(self, weights: Array, steps: int) -> Array:
-        """One reweighting. Each conjugate-gradient step lowers a quadratic that touches the objective from above."""
-        images, gram, present = self._images, self._fit.gram, weights.reshape(self._cross.shape)
-        coefficients = list(
-            map_blocks(lambda coils: images.acquired[..., coils] + images.forward(present[..., coils]), self._blocks)
-        )
-        magnitudes = joint_magnitudes(coefficients, self._smoothing)
-        diagonal = (np.float32(self._strength / 2) / magnitudes)[..., np.newaxis]
-        inverse = self._preconditioner(magnitudes)
-
-        def descend(block: int) -> Array:
-            coils = self._blocks[block]
-            downhill = self._cross[..., coils] - np.tensordot(gram, present[..., coils], 1)
-            return conjugate_gradient(
-                lambda change: np.tensordot(gram, change, 1) + images.adjoint(diagonal * images.forward(change)),
-                downhill - images.adjoint(diagonal * coefficients[block]),
-                iterations=steps,
-                preconditioner=lambda residual: np.tensordot(inverse, residual, 1),
-            )
-
-        changes = np.concatenate(list(map_blocks(descend, range(len(self._blocks)))), axis=-1)
-        return weights + changes.reshape(weights.shape)
-
-    def _preconditioner(self, magnitudes: Array) -> Array:
-        """The penalty's part is computed once, and then only follows the overall size of the coefficients."""
-        self._first = self._first or (magnitudes, self._images.source_gram(magnitudes))
-        first, source_gram = self._first
-        curvature = self._fit.gram + self._strength / 2 * float(np.median(first / magnitudes)) * source_gram
-        return np.linalg.inv(with_ridge(curvature, _ROUNDING))
+    coils = images.acquired.shape[-1]
+    size = min(_COILS_PER_BLOCK, -(-coils // 2))
+    blocks = (slice(first, first + size) for first in range(0, coils, size))
+    descents = list(map_blocks(partial(_Descent, fit, images, start), blocks))
+    first = joint_magnitudes([descent.coefficients for descent in descents], smoothing)
+    penalty_gram, level = strength / 2 * images.source_gram(first), 0.0
+    for done in range(iterations):
+        magnitudes = joint_magnitudes([descent.coefficients for descent in descents], smoothing)
+        shrinkage = float(np.median(first / magnitudes))
+        if not level / _STALE < shrinkage < level * _STALE:
+            level = shrinkage
+            preconditioner = np.linalg.inv(with_ridge(fit.gram + level * penalty_gram, _ROUNDING))
+        step = partial(_Descent.step, diagonal=np.float32(strength / 2) / magnitudes, preconditioner=preconditioner)
+        list(map_blocks(step, descents))
+        checkpoint(done + 1, iterations)
+    return np.concatenate([descent.weights for descent in descents], axis=-1).reshape(start.shape)

@@ -23,7 +23,7 @@ class KernelImages:
 
     def __init__(self, kspace: KSpace, stencil: Stencil, wavelet: str, levels: int, planes: int) -> None:
         sampling = kspace.sampling
-        coils, nz, ny, nx = kspace.data.shape
+        nz, ny, nx = kspace.data.shape[1:]
         anchors = lattice_anchors(sampling, stencil)
         target, anchor, kz, ky = wanted_targets(sampling, stencil, anchors)
         self._targets, self._lines = len(stencil.targets), len(stencil.sources)

@@ -30,7 +30,7 @@ class Window:
         lines = np.argwhere(sampling.mask)
         lines = lines[lattice.coset(*lines.T) == sampling.coset]
         columns = np.arange(shape[-1])[sampling.readout]
-        # Measured in kernel spans, so that the repeated kernel fits equally well along each axis.
+        # Measured in kernel spans, so that the kernel fits equally well along each axis.
         line_distance = (np.abs(lines - np.array(shape[:2]) // 2) / stencil.span[:2]).max(axis=1)
         distance = np.maximum.outer(line_distance, np.abs(columns - shape[-1] // 2) / stencil.width)
         reach = np.sort(distance, axis=None)[:_WINDOW_SAMPLES][-1]
@@ -65,17 +65,16 @@ class Window:
     def round_trip(self, offset: Array) -> tuple[int, Array]:
         """How many shifts by `offset` lead back to the lattice, and each sample's number there.
 
-        The number is 0 if the trip would need a sample from outside the window.
+        The number is 0 where the kernel overhangs the window at either end of the trip.
         """
         repeats = next(n for n in itertools.count(1) if self._lattice.coset(*(n * offset)) == 0)
-        known = np.arange(len(self.values)) > 0
-        for _ in range(repeats):
-            known = known[self._sources].all(axis=1)
         arrival = repeats * offset[np.newaxis]
-        numbers = known * self._look_up(Stencil(arrival, arrival, width=1))[:, 0]
-        if not numbers.any():
+        numbers = self._look_up(Stencil(arrival, arrival, width=1))[:, 0]
+        inside = self._sources.all(axis=1)
+        numbers *= inside & inside[numbers]
+        if not self.values[numbers].any():
             raise DataError(
-                f"the frame is too small to apply this kernel {repeats} times in a row; "
+                f"the frame is too small or too empty to apply this kernel {repeats} times in a row; "
                 "use a smaller kernel, or the calibrator 'tikhonov'"
             )
         return repeats, numbers
