@@ -6,6 +6,7 @@ import numpy as np
 
 from stream_recon.model.arrays import Array, Shape
 from stream_recon.model.messages import Reference
+from stream_recon.model.sampling import Lattice
 from stream_recon.numerics.fft import ifft, resize
 
 Box = tuple[slice, slice]
@@ -38,6 +39,13 @@ def dense_centre(mask: Array, centre: tuple[int, int] | None = None) -> Box | No
     score = np.maximum(height - 2, 1e-3 * height) * np.maximum(width - 2, 1e-3 * width)
     i, j = (int(index) for index in np.unravel_index(np.argmax(score), score.shape))
     return slice(cz - i, cz + j + 1), slice(cy - int(left[i, j]) + 1, cy + int(right[i, j]))
+
+
+def can_calibrate(block_shape: tuple[int, ...], lattice: Lattice | None) -> bool:
+    """Whether a (kz, ky) reference block spans two cells of the lattice. With less, a kernel does not generalise."""
+    lattice = lattice or Lattice(ry=2)
+    steps = (lattice.rz, lattice.ry)
+    return all(size > 2 * step or step == 1 for size, step in zip(block_shape, steps, strict=True))
 
 
 def centre_of_separate(block: Array, by_counters: Array) -> Array | None:

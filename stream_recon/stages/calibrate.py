@@ -13,7 +13,7 @@ from stream_recon.model.errors import DataError, PluginError
 from stream_recon.model.feedback import Notes
 from stream_recon.model.messages import Calibration, KSpace, Message, Reference, Text
 from stream_recon.model.sampling import Lattice
-from stream_recon.numerics.reference import crest
+from stream_recon.numerics.reference import can_calibrate, crest
 from stream_recon.stages.choose import Choose
 from stream_recon.stages.hosting import RoutedStage, annotate, warnings_of, with_notes
 
@@ -43,6 +43,10 @@ def run_calibrator(method: Calibrator, training: Training) -> Calibration:
         raise DataError("the reference lines are all zero, so nothing can be calibrated")
     if len(training.acs) < 2:
         raise DataError("the scan is undersampled but has a single coil, so it cannot be unaliased")
+    lattice = training.lattice
+    if lattice and not can_calibrate(training.acs.shape[1:3], lattice):
+        needed = " x ".join(str(2 * step + 1) for step in (lattice.ry, lattice.rz) if step > 1)
+        raise DataError(f"{training.reference} are too few for {lattice}: it takes at least {needed} lines")
     calibration = method.calibrate(training)
     if not isinstance(calibration, method.produces):
         raise PluginError(

@@ -9,20 +9,13 @@ import numpy as np
 from stream_recon.model.arrays import Array
 from stream_recon.model.records import Counters
 from stream_recon.model.sampling import Lattice, Sampling
-from stream_recon.numerics.reference import bounding_box, dense_centre
+from stream_recon.numerics.reference import bounding_box, can_calibrate, dense_centre
 from stream_recon.numerics.sampling import MAX_ACCELERATION, lattices_of
 from stream_recon.stages.buffering.frame import Frame
 
 # The strongest partial Fourier in use acquires 5/8 of k-space.
 MIN_EXTENT = 0.6
 _FULL_EXTENT = 0.95
-
-
-def can_calibrate(block_shape: tuple[int, ...], lattice: Lattice | None) -> bool:
-    """Whether a (kz, ky) reference block spans two cells of the lattice. With less, a kernel does not generalise."""
-    lattice = lattice or Lattice(ry=2)
-    steps = (lattice.rz, lattice.ry)
-    return all(size > 2 * step or step == 1 for size, step in zip(block_shape, steps, strict=True))
 
 
 def extent(sampling: Sampling, limits: Array) -> float:

@@ -9,9 +9,9 @@ from stream_recon.model.arrays import Array
 from stream_recon.model.messages import KSpace, Reference
 from stream_recon.model.records import Counters
 from stream_recon.model.sampling import Lattice
-from stream_recon.numerics.reference import central_box, make_reference
+from stream_recon.numerics.reference import can_calibrate, central_box, make_reference
 from stream_recon.numerics.sampling import own_reference
-from stream_recon.stages.buffering.completion import can_calibrate, is_gap_free
+from stream_recon.stages.buffering.completion import is_gap_free
 from stream_recon.stages.buffering.frame import Frame
 
 Place = tuple[int, int]
