@@ -1,0 +1,94 @@
+"""Reading, averaging and cropping sorted k-space, whose axes are (slice, S, N, coil, kz, ky, kx)."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from stream_recon import Array, DataError, Encoding, Limit, ReconBit, ReconBuffer
+
+Place = tuple[int, ...]
+
+_OWN_GRID_MODES = ("embedded", "separate", "external", "other")
+
+
+def acquired_lines(data: Array) -> Array:
+    """(..., kz, ky) from (..., coil, kz, ky, kx). One coil and one column tell, at a fraction of the cost of all."""
+    return data[..., 0, :, :, :].any(axis=-1) | data[..., data.shape[-1] // 2].any(axis=-3)
+
+
+def limits_of(buffer: ReconBuffer) -> list[Limit]:
+    """For (kz, ky, kx)."""
+    return [Limit(low, high, centre) for low, centre, high in buffer.sampling["limits"].tolist()[::-1]]
+
+
+def extent(limit: Limit, length: int) -> slice:
+    """The sampled part of an axis. Limits that do not fit it are passed over."""
+    return slice(limit.minimum, limit.maximum + 1) if 0 <= limit.minimum <= limit.maximum < length else slice(0, length)
+
+
+def span_of(lines: Array) -> tuple[slice, slice]:
+    """The (kz, ky) box round the lines of all frames."""
+    kz, ky = np.nonzero(lines.reshape(-1, *lines.shape[-2:]).any(axis=0))
+    return slice(int(kz.min()), int(kz.max()) + 1), slice(int(ky.min()), int(ky.max()) + 1)
+
+
+def reference_of(bit: ReconBit) -> ReconBuffer | None:
+    return bit.reference if bit.reference and bit.reference.data.size else None
+
+
+def place_of(index: int, bit: ReconBit) -> Place:
+    """The encoding space and the slices. Only buffers of one place can share a reference."""
+    headers = (bit.data if bit.data.data.size else bit.reference or bit.data).headers
+    return index, *np.unique(headers["idx"]["slice"][headers["number_of_samples"] > 0]).tolist()
+
+
+def check_pair(data: Array, reference: Array) -> None:
+    for axis, what in ((0, "slices"), (3, "coils")):
+        if data.shape[axis] != reference.shape[axis]:
+            raise DataError(f"the data have {data.shape[axis]} {what} but the reference has {reference.shape[axis]}")
+
+
+def is_accelerated(encoding: Encoding) -> bool:
+    return encoding.acceleration != (1, 1)
+
+
+def is_interleaved(encoding: Encoding) -> bool:
+    return is_accelerated(encoding) and encoding.calibration_mode == "interleaved"
+
+
+def shares_the_centre(encoding: Encoding) -> bool:
+    """Whether the reference is made of the frames themselves, and not a block of lines round its own middle."""
+    return not is_accelerated(encoding) or encoding.calibration_mode not in _OWN_GRID_MODES
+
+
+def averaged(data: Array, over_s: bool, over_n: bool, interleaved: bool) -> Array:
+    """The mean over S and N. An `interleaved` line is averaged over only the frames that have it."""
+    for axis in [axis for axis, wanted in ((2, over_n), (1, over_s)) if wanted and data.shape[axis] > 1]:
+        counts = np.float32(data.shape[axis])
+        if interleaved:
+            counts = np.maximum(acquired_lines(data).sum(axis, keepdims=True), 1).astype(np.float32)
+            counts = counts[..., np.newaxis, :, :, np.newaxis]
+        if interleaved and axis == 2:
+            # Gadgetron's count runs on from one S to the next, so the later ones weigh less.
+            counts = counts * np.arange(1, data.shape[1] + 1, dtype=np.float32).reshape(-1, 1, 1, 1, 1, 1)
+        data = data.sum(axis, keepdims=True) / counts
+    return data
+
+
+def cropped(buffer: ReconBuffer, keep_centre: bool) -> ReconBuffer:
+    """A view of the sampled lines and columns. The readout's limits go on saying where those columns were.
+
+    Unless `keep_centre`, the middle of the lines becomes their centre.
+    """
+    lines = acquired_lines(buffer.data)
+    if not lines.any():
+        raise DataError("the reference lines are all zero, so nothing can be calibrated")
+    *phase_limits, readout = limits_of(buffer)
+    box, columns = span_of(lines), extent(readout, buffer.data.shape[-1])
+    sampling = buffer.sampling.copy()
+    for axis, part, limit in zip((2, 1), box, phase_limits, strict=True):
+        count, inside = part.stop - part.start, part.start <= limit.centre < part.stop
+        sampling["limits"][axis] = 0, limit.centre - part.start if keep_centre and inside else count // 2, count - 1
+    if readout.count != columns.stop - columns.start:
+        sampling["limits"][0] = 0, columns.stop // 2, columns.stop - 1
+    return replace(buffer, data=buffer.data[..., box[0], box[1], columns], sampling=sampling)
