@@ -1,6 +1,7 @@
 """The gadgets that most chains share: readouts, buckets, buffers, the plain FFT and image conversion."""
 
 from stream_recon_gadgets.core.buffers import BucketToBuffer
+from stream_recon_gadgets.core.coils import CoilReduction, PCACoil
 from stream_recon_gadgets.core.images import AugmentImageMetadata, ComplexToFloat, Extract, ImageArraySplit, ImageFinish
 from stream_recon_gadgets.core.intensity import AutoScale, FloatToInt, FloatToShort, FloatToUInt, FloatToUShort
 from stream_recon_gadgets.core.readouts import AsymmetricEchoAdjustRO, RemoveROOversampling
@@ -13,6 +14,7 @@ __all__ = [
     "AugmentImageMetadata",
     "AutoScale",
     "BucketToBuffer",
+    "CoilReduction",
     "ComplexToFloat",
     "Extract",
     "FloatToInt",
@@ -21,6 +23,7 @@ __all__ = [
     "FloatToUShort",
     "ImageArraySplit",
     "ImageFinish",
+    "PCACoil",
     "PseudoReplicator",
     "RemoveROOversampling",
     "SimpleRecon",

@@ -81,7 +81,7 @@ class _Lines:
 
         data = np.zeros((*self._shape[:3], coils[0], *self._shape[3:], length), np.complex64)
         placed = np.zeros(self._shape, READOUT_HEADER)
-        placed["version"] = 1
+        placed["version"] = placed["available_channels"] = placed["active_channels"] = 1
         first = lines[0][0].trajectory
         trajectory = None if first is None else np.zeros((*self._shape, length, first.shape[-1]), np.float32)
         by_line = np.moveaxis(data, 3, -2)

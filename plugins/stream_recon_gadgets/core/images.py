@@ -1,7 +1,9 @@
 """Gadgets that split image arrays, take the parts of complex images, and finish them."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -34,6 +36,21 @@ def with_pixels(image: Image, data: Array, **fields: int) -> Image:
     return replace(image, data=data).with_header(data_type=_DATA_TYPES[data.dtype.name], **fields)
 
 
+class ImageGadget(Stage, GadgetProperties):
+    """Converts the images whose pixels are of `input_type`. Others pass unchanged."""
+
+    takes = (Image,)
+    makes = (Image,)
+    input_type: ClassVar[type[np.generic]] = np.complex64
+
+    @abstractmethod
+    def convert(self, message: Image) -> Iterator[Image]:
+        """What replaces the image."""
+
+    def process(self, message: Image) -> Iterator[Image]:
+        return self.convert(message) if message.data.dtype == self.input_type else iter([message])
+
+
 class ImageArraySplit(Stage, GadgetProperties):
     """Send the images of an array one by one: N fastest, then S, then the slice."""
 
@@ -53,12 +70,10 @@ class ImageArraySplit(Stage, GadgetProperties):
             yield Image(data, headers[index, ...].copy(), message.meta[index] if message.meta else {})
 
 
-class Extract(Stage, GadgetProperties):
+class Extract(ImageGadget):
     """Make real images of a complex one. Real, imaginary and phase go 1000, 2000 and 3000 series further."""
 
     name = "ExtractGadget"
-    takes = (Image,)
-    makes = (Image,)
 
     extract_magnitude: bool = Field(True, description="Send the magnitude.")
     extract_real: bool = Field(False, description="Send the real part.")
@@ -71,10 +86,7 @@ class Extract(Stage, GadgetProperties):
         if not self._kinds():
             raise PipelineError("it is set to extract nothing")
 
-    def process(self, message: Image) -> Iterator[Image]:
-        if message.data.dtype != np.complex64:
-            yield message
-            return
+    def convert(self, message: Image) -> Iterator[Image]:
         for kind in self._kinds():
             offset = {"magnitude": 0, "phase": np.pi}.get(kind, self.real_imag_offset)
             series = (message.series + _SERIES_OFFSETS[kind]) & 0xFFFF
@@ -86,32 +98,22 @@ class Extract(Stage, GadgetProperties):
         return [kind for kind, on in zip(_PARTS, switches, strict=True) if on or self.extract_mask & _MASK_BITS[kind]]
 
 
-class ComplexToFloat(Stage, GadgetProperties):
+class ComplexToFloat(ImageGadget):
     """Keep the part of a complex image that its image type names, by default the magnitude."""
 
     name = "ComplexToFloatGadget"
-    takes = (Image,)
-    makes = (Image,)
 
-    def process(self, message: Image) -> Iterator[Image]:
-        if message.data.dtype != np.complex64:
-            yield message
-            return
+    def convert(self, message: Image) -> Iterator[Image]:
         kind = message.kind if message.kind in _PARTS else "magnitude"
         yield with_pixels(message, np.ascontiguousarray(_PARTS[kind](message.data)), image_type=IMAGE_TYPES[kind])
 
 
-class AugmentImageMetadata(Stage, GadgetProperties):
+class AugmentImageMetadata(ImageGadget):
     """Give a complex image the meta attributes ImageRowDir and ImageColumnDir, unless it has them."""
 
     name = "AugmentImageMetadataGadget"
-    takes = (Image,)
-    makes = (Image,)
 
-    def process(self, message: Image) -> Iterator[Image]:
-        if message.data.dtype != np.complex64:
-            yield message
-            return
+    def convert(self, message: Image) -> Iterator[Image]:
         meta = dict(message.meta)
         for name, field in (("ImageRowDir", "read_dir"), ("ImageColumnDir", "phase_dir")):
             if np.size(meta.get(name, ())) != 3:

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from stream_recon import IMAGE_TYPES, DataError, GadgetProperties, Image, PipelineError, Stage
-from stream_recon_gadgets.core.images import with_pixels
+from stream_recon_gadgets.core.images import ImageGadget, with_pixels
 
 _BRIGHT_SHARE = 0.99
 _WINDOW_CENTRE = "GADGETRON_WindowCenter"
@@ -46,9 +46,8 @@ class AutoScale(Stage, GadgetProperties):
         yield replace(message, data=scaled)
 
 
-class _FloatToInteger(Stage, GadgetProperties):
-    takes = (Image,)
-    makes = (Image,)
+class _FloatToInteger(ImageGadget):
+    input_type = np.float32
     pixel_type: ClassVar[type[np.integer[Any]]]
 
     min_intensity: int = Field(0, description="Lower values are raised to this.")
@@ -60,10 +59,7 @@ class _FloatToInteger(Stage, GadgetProperties):
         if not limits.min <= self.min_intensity <= self.max_intensity <= limits.max:
             raise PipelineError(f"min_intensity and max_intensity must rise within {limits.min} to {limits.max}")
 
-    def process(self, message: Image) -> Iterator[Image]:
-        if message.data.dtype != np.float32:
-            yield message
-            return
+    def convert(self, message: Image) -> Iterator[Image]:
         _require_finite(message)
         if message.kind == "phase":
             values = message.data * self.intensity_offset / np.float32(np.pi) + self.intensity_offset

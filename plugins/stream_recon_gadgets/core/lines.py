@@ -25,7 +25,7 @@ def counter(headers: Array, dimension: str) -> Array:
     indices = headers["idx"]
     if dimension.startswith("user_"):
         return indices["user"][:, int(dimension[-1])].astype(np.intp)
-    if dimension in indices.dtype.fields:
+    if dimension in (indices.dtype.names or ()):
         return indices[dimension].astype(np.intp)
     return np.zeros(len(headers), np.intp)
 
