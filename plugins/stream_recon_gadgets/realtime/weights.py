@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from pydantic import Field
 
-from stream_recon import Array, Context, DataError, GadgetProperties, Message, Output, Reference, Stage
+from stream_recon import Array, Context, DataError, GadgetProperties, Lattice, Message, Output, Reference, Stage
 from stream_recon.numerics import ifft
 from stream_recon_combiners import inati_maps
 from stream_recon_gadgets.realtime.slices import Slice
-from stream_recon_grappa import Fit, Stencil, Tikhonov
+from stream_recon_grappa import Fit, GrappaKernel, Stencil, Tikhonov
+from stream_recon_grappa.unmixing import unmixing_weights
 
 _MIN_CALIBRATION_LINES = 9
 # A separate reference that is this far from the imaging lines would spoil the fit if they were mixed.
@@ -58,22 +59,6 @@ class _History:
 def _gap_free_block(sampled: Array, centre: int) -> slice:
     gaps = np.flatnonzero(~sampled)
     return slice(gaps[gaps <= centre].max(initial=-1) + 1, gaps[gaps >= centre].min(initial=len(sampled)))
-
-
-def _shift_phases(shifts: Array, length: int) -> Array:
-    """(pixel, shift): what taking k-space from `shifts` samples further on does to the image."""
-    return np.exp(-2j * np.pi * np.outer(np.arange(length) - length // 2, shifts) / length).astype(np.complex64)
-
-
-def _unmixing(stencil: Stencil, kernel: Array, combination: Array) -> Array:
-    """Filling the missing lines with `kernel` and then combining the coils, as one weight a coil and pixel."""
-    coils, _, height, width = combination.shape
-    taps = kernel.astype(np.complex64).reshape(len(stencil.sources), stencil.width, coils, len(stencil.targets), coils)
-    along_y = _shift_phases(stencil.sources[:, 1:] - stencil.targets[:, 1], height)
-    by_row = (along_y @ taps.transpose(0, 3, 2, 1, 4).reshape(along_y.shape[1], -1)).reshape(height, coils, -1)
-    along_x = _shift_phases(np.arange(stencil.width) - stencil.width // 2, width).T
-    spread = along_x[:, np.newaxis] * combination.transpose(2, 1, 0, 3)
-    return combination + (by_row @ spread.reshape(height, -1, width)).swapaxes(0, 1)[:, np.newaxis]
 
 
 class WeightsCalculator(Stage, GadgetProperties):
@@ -142,4 +127,5 @@ class WeightsCalculator(Stage, GadgetProperties):
         if not acs.any() or acs.shape[-1] < stencil.width:
             raise DataError("the calibration lines are all zero, or shorter than the kernel")
         fit = Fit(Reference(acs, tuple(size // 2 for size in acs.shape[1:])), stencil)
-        return _unmixing(stencil, Tikhonov(weight=self.convolution_kernel_threshold).solve(fit), combination)
+        taps = Tikhonov(weight=self.convolution_kernel_threshold).solve(fit)
+        return unmixing_weights(GrappaKernel(Lattice(len(stencil.targets) + 1), stencil, taps), combination)
