@@ -54,11 +54,15 @@ class Outputs:
 
 @contextmanager
 def open_outputs(
-    paths: Sequence[Path], header_xml: str = "", inputs: Sequence[Path] = (), overwrite: bool = False
+    paths: Sequence[Path],
+    header_xml: str = "",
+    inputs: Sequence[Path] = (),
+    overwrite: bool = False,
+    format: str | None = None,
 ) -> Iterator[Outputs]:
     """All is checked on entry, before any work is spent."""
     for path in paths:
-        if path.suffix.lower() not in WRITERS:
+        if (f".{format}" if format else path.suffix.lower()) not in WRITERS:
             raise OutputError(f"cannot tell the format of {path}; end its name in one of {', '.join(WRITERS)}")
         check_output(path, inputs, overwrite)
     outputs = Outputs()
@@ -67,7 +71,7 @@ def open_outputs(
         for path, temporary in temporaries.items():
             with writing(path):
                 temporary.touch()
-                outputs.writers[path] = WRITERS[path.suffix.lower()](temporary, header_xml)
+                outputs.writers[path] = WRITERS[f".{format}" if format else path.suffix.lower()](temporary, header_xml)
             stack.callback(_abandon, outputs.writers[path])
         yield outputs
         for path, writer in outputs.writers.items():
