@@ -14,6 +14,7 @@ from stream_recon.model.messages import Image, Meta
 PIXEL_TYPES = {
     code: np.dtype(f"<{name}") for code, name in enumerate(["u2", "i2", "u4", "i4", "f4", "f8", "c8", "c16"], start=1)
 }
+VERSION, PIPELINE = "StreamReconVersion", "StreamReconPipeline"
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
@@ -26,6 +27,15 @@ def image_record(image: Image) -> tuple[Array, bytes]:
     channels, *shape = image.data.shape
     sizes = {"matrix_size": shape[::-1], "channels": channels, "attribute_string_len": len(meta)}
     return image.with_header(version=1, data_type=code, **sizes).header, meta
+
+
+def meta_numbers(meta: Meta, name: str) -> list[float]:
+    """An attribute's values, whether they are numbers or text. Empty unless all are finite numbers."""
+    try:
+        values = np.ravel(meta.get(name, [])).astype(float)
+    except (TypeError, ValueError):
+        return []
+    return values.tolist() if np.isfinite(values).all() else []
 
 
 class ParsedMeta(Mapping[str, str | list[str]]):
