@@ -2,6 +2,7 @@
 
 import itertools
 import subprocess
+from dataclasses import replace
 
 import nibabel
 import numpy as np
@@ -137,14 +138,23 @@ def test_the_sign_can_be_set_and_changes_no_pixel(tmp_path_factory):
     assert misses == pytest.approx([0, 10], abs=1e-3)
 
 
-def test_images_of_a_gadgetron_chain_get_the_vendors_sign_and_the_pipeline(tmp_path):
+@pytest.mark.parametrize("chain", ["Generic_Cartesian_FFT.xml", "Generic_Cartesian_Grappa_Complex.xml"])
+def test_images_of_a_gadgetron_chain_get_the_vendors_sign_and_the_pipeline(tmp_path, chain):
     marker = marker_at((5, -3, 0))
     scan = marker_scan((16, 12, 1), marker, "SIEMENS")
     with open_outputs([tmp_path / "dicom", tmp_path / "ours.nii.gz"], scan.header.xml, pipeline="the chain") as outputs:
-        for image in sr.reconstruct(scan, "Generic_Cartesian_FFT.xml"):
+        for image in sr.reconstruct(scan, chain):
             outputs.write(image)
     assert np.abs(peak_in_nifti(tmp_path / "ours.nii.gz") - marker).max() < 1e-3
     assert b"the chain" in next((tmp_path / "dicom").iterdir()).read_bytes()
+
+
+def test_images_that_a_server_has_turned_itself_stay_as_they_are(tmp_path):
+    scan = marker_scan((8, 8, 1), CENTRE, "SIEMENS")
+    meta = {"ImageRowDir": OBLIQUE[0].tolist(), "ImageColumnDir": OBLIQUE[1].tolist(), "Keep_image_geometry": "1"}
+    with open_outputs([tmp_path / "out.dcm"], scan.header.xml) as outputs:
+        outputs.write(replace(placed(1, CENTRE), meta=meta))
+    assert np.allclose(pydicom.dcmread(tmp_path / "out.dcm").ImageOrientationPatient, OBLIQUE[:2].ravel(), atol=1e-6)
 
 
 def test_a_real_siemens_scan_has_its_spine_coils_behind_its_body_coils(tmp_path, shared):

@@ -111,6 +111,7 @@ class ToInteger(Stage):
     def _convert(self, image: Image, series: _Series) -> Iterator[Message]:
         if not np.isfinite(image.data).all():
             raise DataError(f"the image of {image.counters} in series {image.series} holds NaN or infinite pixels")
+        image = oriented(image, vendor_transform(self._header.fields))
         rescale, attributes = self._scales[series]
         levels = rescale.levels(values_of(image))
         pixels = levels.clip(0, 2**self._bits - 1)
@@ -125,4 +126,4 @@ class ToInteger(Stage):
             if series not in self._clipped:
                 self._clipped.add(series)
                 yield Text(f"{image.counters}: {warning}; raise 'headroom', 'wait' or 'maximum'", "WARNING")
-        yield oriented(replace(image, data=pixels.astype(np.uint16), meta=meta), vendor_transform(self._header.fields))
+        yield replace(image, data=pixels.astype(np.uint16), meta=meta)

@@ -15,7 +15,7 @@ Transform = Literal["inverse", "forward"]
 _ACQUIRED = ("slice_dir", "phase_dir", "read_dir")
 _ATTRIBUTES = ("ImageSliceNormDir", "ImageColumnDir", "ImageRowDir")
 # Some writers keep only three decimals of a direction cosine.
-_ORTHONORMAL_TOLERANCE = 5e-3
+_DIRECTION_TOLERANCE = 5e-3
 # Down and right on the screen, for a sagittal, a coronal and a transverse image.
 _SCREEN = np.array([[[0, 0, -1], [0, 1, 0]], [[0, 0, -1], [1, 0, 0]], [[0, 1, 0], [1, 0, 0]]])
 
@@ -66,7 +66,7 @@ def _directions(image: Image) -> Array | None:
         return None
     if image.data.shape[1] == 1 and not rows[0].any():
         rows[0] = np.cross(rows[2], rows[1])
-    if not np.allclose(rows @ rows.T, np.eye(3), 0, _ORTHONORMAL_TOLERANCE):
+    if not np.allclose(rows @ rows.T, np.eye(3), 0, _DIRECTION_TOLERANCE):
         return None
     left, _, right = np.linalg.svd(rows)
     return np.round(left @ right, 12)
@@ -82,12 +82,21 @@ def vendor_transform(fields: Mapping[str, str]) -> Transform:
     return "forward" if "siemens" in fields.get("acquisitionSystemInformation/systemVendor", "").lower() else "inverse"
 
 
+def _states_its_layout(image: Image) -> bool:
+    """Gadgetron copies the acquired directions into the attributes and leaves the turning to the scanner."""
+    row, column = (meta_numbers(image.meta, name) for name in ("ImageRowDir", "ImageColumnDir"))
+    if len(row) != 3 or len(column) != 3:
+        return False
+    copied = np.allclose([row, column], [image.header["read_dir"], image.header["phase_dir"]], 0, _DIRECTION_TOLERANCE)
+    return not copied or "ImageSliceNormDir" in image.meta or meta_numbers(image.meta, "Keep_image_geometry") == [1]
+
+
 def oriented(image: Image, transform: Transform) -> Image:
-    """An image from the inverse FFT, with attributes that say how it lies. One that has them already keeps them.
+    """An image from the inverse FFT, with attributes that say how it lies. One that says so already is kept.
 
     The forward transform is the inverse one mirrored about N // 2. So only the directions turn, and the position stays.
     """
-    if "ImageRowDir" in image.meta:
+    if _states_its_layout(image):
         return image
     geometry = Geometry.of(image)
     if not geometry.known:
