@@ -147,7 +147,6 @@ def open_outputs(
         if STANDARD_OUTPUT in formats:
             with writing(STANDARD_OUTPUT):
                 outputs.writers[STANDARD_OUTPUT].finish()
-            outputs.written.append(STANDARD_OUTPUT)
 
 
 def _publish(outputs: Outputs, destinations: dict[Path, Destination]) -> None:
