@@ -7,5 +7,6 @@ stages:
   - choose: {full: fft, uniform: grappa, irregular: grappa}
   - calibrate: {method: tikhonov, route: grappa}
   - reconstruct: {method: grappa, route: grappa}
+  - partial-fourier
   - combine: {method: rss}
   - finish

@@ -4,5 +4,6 @@ stages:
   - readout
   - buffer
   - compress
+  - partial-fourier
   - combine: {method: rss}
   - finish

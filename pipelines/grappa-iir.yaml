@@ -6,5 +6,6 @@ stages:
   - compress
   - calibrate: {method: iir}
   - reconstruct: {method: iir}
+  - partial-fourier
   - combine: {method: rss}
   - finish

@@ -6,5 +6,6 @@ stages:
   - compress
   - calibrate: {method: sparse}
   - reconstruct: {method: grappa}
+  - partial-fourier
   - combine: {method: rss}
   - finish

@@ -6,5 +6,6 @@ stages:
   - compress
   - calibrate: {method: tikhonov}
   - reconstruct: {method: grappa-wiener}
+  - partial-fourier
   - combine: {method: rss}
   - finish

@@ -6,5 +6,6 @@ stages:
   - compress
   - calibrate: {method: spirit}
   - reconstruct: {method: l1-spirit}
+  - partial-fourier
   - combine: {method: rss}
   - finish

@@ -6,5 +6,6 @@ stages:
   - compress
   - calibrate: {method: pruno}
   - reconstruct: {method: pruno}
+  - partial-fourier
   - combine: {method: rss}
   - finish

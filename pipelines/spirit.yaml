@@ -6,5 +6,6 @@ stages:
   - compress
   - calibrate: {method: spirit}
   - reconstruct: {method: spirit}
+  - partial-fourier
   - combine: {method: rss}
   - finish

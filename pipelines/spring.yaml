@@ -6,5 +6,6 @@ stages:
   - compress
   - calibrate: {method: tikhonov}
   - reconstruct: {method: spring}
+  - partial-fourier
   - combine: {method: rss}
   - finish

@@ -261,7 +261,7 @@ def test_arrays_take_a_separate_reference_and_noise():
     full = phantom_kspace()[:, 0]
     kspace = full * line_mask(48, 2, 0)[:, None]
     (image,) = sr.reconstruct(kspace, reference=1j * full[:, 16:32, 8:40], noise=0.01 * random_complex((8, 8000)))
-    assert distance(0.01 * image.pixels, sr.combine(full)) < 0.05
+    assert distance(0.01 * np.sqrt(2) * image.pixels, sr.combine(full)) < 0.05
 
 
 def lattice_first(scan):

@@ -56,12 +56,16 @@ class Noise:
 
 @dataclass(frozen=True, eq=False)
 class Readouts(Message):
-    """A batch of equally shaped lines: `headers` (line,) of READOUT_HEADER and `data` (line, coil, sample)."""
+    """A batch of equally shaped lines: `headers` (line,) of READOUT_HEADER and `data` (line, coil, sample).
+
+    `flipped` says that they were read out backwards and have been turned round.
+    """
 
     headers: Array
     data: Array
     trajectory: Array | None = None
     noise: Noise | None = None
+    flipped: bool = False
 
     def __post_init__(self) -> None:
         if self.headers.dtype != READOUT_HEADER or self.data.ndim != 3 or len(self.headers) != len(self.data):
@@ -75,7 +79,7 @@ class Readouts(Message):
 
     def __getitem__(self, lines: slice | Array) -> "Readouts":
         trajectory = None if self.trajectory is None else self.trajectory[lines]
-        return Readouts(self.headers[lines], self.data[lines], trajectory, self.noise)
+        return Readouts(self.headers[lines], self.data[lines], trajectory, self.noise, self.flipped)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +118,7 @@ class KSpace(Message):
 
     `centre_line` is the header of the readout nearest the centre, which gives the image its geometry.
     `filled` is set once a reconstructor has supplied the missing lines. `meta` ends up on the image.
+    `scaled_for` is the acceleration whose loss of SNR the image's intensity shows, if that is not its own.
     """
 
     data: Array
@@ -127,6 +132,7 @@ class KSpace(Message):
     route: str = ""
     filled: bool = False
     meta: Meta = field(default_factory=dict)
+    scaled_for: float | None = None
 
     def __post_init__(self) -> None:
         self._protect("data")

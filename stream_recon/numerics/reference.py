@@ -51,12 +51,14 @@ def can_calibrate(block_shape: tuple[int, ...], lattice: Lattice | None) -> bool
 def centre_of_separate(block: Array, by_counters: Array) -> Array | None:
     """The (kz, ky) of the k-space centre in a separately acquired block; None for a fragment that misses it.
 
-    Such a scan may number its lines in its own way, so the counters are believed only if they point well inside.
+    Such a scan may number its lines in its own way, so the counters are believed only if they point well inside,
+    and not if the signal peaks clearly nearer the middle.
     """
     shape = np.array(block.shape[1:3])
-    if (np.abs(by_counters - (shape - 1) / 2) <= shape / 4).all():
-        return by_counters
     energy = np.square(np.abs(block), dtype=np.float64).sum(axis=(0, 3))
+    if (np.abs(by_counters - (shape - 1) / 2) <= shape / 4).all():
+        peak = np.array(np.unravel_index(energy.argmax(), energy.shape))
+        return np.where(np.abs(shape // 2 - peak) + 1 < np.abs(by_counters - peak), shape // 2, by_counters)
     profiles = [energy.sum(axis=1 - axis) for axis in (0, 1) if shape[axis] > 1]
     return shape // 2 if all(p.max() > _PEAK_OVER_EDGE * max(p[0], p[-1]) for p in profiles) else None
 

@@ -72,10 +72,13 @@ class Simulation:
         return self._sensitivities(frame.slice) * spins
 
     def truth(self, frame: Counters) -> Array:
-        """The root sum of squares (z, y, x) of the noise-free coil images, whitened if the scan has a noise scan."""
+        """The root sum of squares (z, y, x) of the noise-free coil images, in SNR units if there is a noise scan."""
         images = self.coil_images(frame)
         if self._has_noise_scan:
             whitener = whitening_matrix(self._mixing @ self._mixing.conj().T) / self.noise_deviation
+            # Averaging raises the SNR, and acceleration lowers it.
+            lines = len(self.protocol.frame_lines(self.shape[:2], 0)[0]) * self.protocol.averages
+            whitener *= np.sqrt(lines / (self.shape[0] * self.shape[1]))
             images = np.tensordot(whitener.astype(np.complex64), images, 1)
         return np.linalg.norm(images, axis=0)
 

@@ -8,8 +8,10 @@ from stream_recon.stages.compress import Compress
 from stream_recon.stages.finish import Finish
 from stream_recon.stages.measure import Measure
 from stream_recon.stages.noise import Prewhiten
+from stream_recon.stages.partial_fourier import PartialFourier
 from stream_recon.stages.readout import PrepareReadouts
 from stream_recon.stages.reconstruct import Reconstruct
+from stream_recon.stages.to_integer import ToInteger
 from stream_recon.stages.undersample import Undersample
 
 __all__ = [
@@ -20,8 +22,10 @@ __all__ = [
     "Compress",
     "Finish",
     "Measure",
+    "PartialFourier",
     "PrepareReadouts",
     "Prewhiten",
     "Reconstruct",
+    "ToInteger",
     "Undersample",
 ]

@@ -26,7 +26,7 @@ def training_for(kspace: KSpace, method: Calibrator) -> Training:
     if reference is None:
         external = kspace.encoding.calibration_mode == "external"
         cause = (
-            "its reference belongs to another measurement"
+            "its reference belongs to another measurement; supply that with --reference FILE"
             if external
             else "it has no reference (ACS) lines round the k-space centre, and no frames that fill each other's gaps"
         )

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -22,6 +23,7 @@ _SERIES_OFFSETS = {"magnitude": 0, "phase": 1000, "complex": 2000}
 _SERIES_PER_ENCODING = 100
 # Weights are as large as a frame, so only a few slices' are kept.
 _PREPARED_KEPT = 4
+_SNR_TOLERANCE = 0.03
 _INHERITED_FIELDS = set(IMAGE_HEADER.names or ()) & set(READOUT_HEADER.names or ()) - {"flags"}
 
 
@@ -54,17 +56,24 @@ def _part(image: Array, part: Part) -> Array:
     return (np.abs(image) if part == "magnitude" else np.angle(image)).astype(np.float32, copy=False)
 
 
+def _units(kspace: KSpace) -> str:
+    if kspace.noise is None or not (kspace.noise.whitened and kspace.noise.absolute):
+        return "arbitrary"
+    own = ImageGrid.of(kspace).acceleration(kspace)
+    factor = np.sqrt(own / (kspace.scaled_for or own))
+    return "SNR" if abs(factor - 1) < _SNR_TOLERANCE else f"SNR x {factor:.3g}"
+
+
 def _make_images(
     method: Combiner, kspace: KSpace, prepared: Any, series: Mapping[Part, int], stage: str
 ) -> list[Message]:
     combined, notes = with_notes(kspace.counters, run_combiner, method, kspace, prepared)
-    in_snr_units = kspace.noise is not None and kspace.noise.whitened and kspace.noise.absolute
     meta = {**annotate(kspace, stage, notes).meta, "Sampling": str(kspace.sampling)}
     if kspace.aliased:
         meta["Warnings"] = [*meta.get("Warnings", []), "missing lines were left zero, so the image is aliased"]
     messages = warnings_of(notes, kspace.counters)
     for part, number in series.items():
-        units = "radians" if part == "phase" else "SNR" if in_snr_units else "arbitrary"
+        units = "radians" if part == "phase" else _units(kspace)
         pixels = _part(combined, part)[np.newaxis]
         image = Image(
             pixels, _image_header(kspace), {**meta, "Units": units}, stage, kspace.counters.encoding, kspace.sampling
@@ -108,6 +117,7 @@ class Combine(Stage):
     def start(self, context: Context) -> None:
         self._context = context
         self._first_references: dict[tuple[int, int], Reference] = {}
+        self._first_accelerations: dict[int, float] = {}
         self._prepare = functools.lru_cache(_PREPARED_KEPT)(functools.partial(type(self.method).prepare, self.method))
 
     def process(self, message: KSpace) -> Iterator[Output]:
@@ -116,6 +126,10 @@ class Combine(Stage):
                 f"{message.counters} is {message.sampling} and this pipeline does not fill the gaps, so its image "
                 f"would be aliased. Use the pipeline 'auto', or set {self._context.name}.zero_fill=true to see it"
             )
+        if message.scaled_for is None:
+            # One intensity for a series, though only some of its frames may have reference lines.
+            own = ImageGrid.of(message).acceleration(message)
+            message = replace(message, scaled_for=self._first_accelerations.setdefault(message.counters.encoding, own))
         prepared = None
         if self.method.needs_reference:
             reference = reference_for(message, self.method)

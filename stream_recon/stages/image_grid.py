@@ -47,8 +47,13 @@ class ImageGrid:
             images[coil] = image
         return images
 
+    def acceleration(self, kspace: KSpace) -> float:
+        """The lines due over the lines acquired, reference lines included, among those that reach the image."""
+        due, acquired = (resize(lines, self.transform[:2]).sum() for lines in (kspace.sampling.region, kspace.mask))
+        return float(due / acquired) if acquired else 1.0
+
     def scale(self, kspace: KSpace) -> float:
-        """Whitened data stay in SNR units despite averaging and zero filling; others keep their intensity."""
+        """Whitened data get noise of deviation 1, times the g-factor if accelerated; others keep their intensity."""
         if kspace.noise is None or not kspace.noise.whitened:
             return float(np.sqrt(np.prod(self.transform) / np.prod(kspace.data.shape[1:])))
         columns = np.zeros(kspace.data.shape[-1], bool)
@@ -56,4 +61,5 @@ class ImageGrid:
         noisy_share = (
             resize(kspace.sampling.region, self.transform[:2]).mean() * resize(columns, self.transform[2:]).mean()
         )
-        return float(1 / (kspace.noise.deviation * np.sqrt(noisy_share)))
+        acceleration = kspace.scaled_for or self.acceleration(kspace)
+        return float(1 / (kspace.noise.deviation * np.sqrt(noisy_share * acceleration)))

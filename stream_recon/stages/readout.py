@@ -1,31 +1,40 @@
 """Bringing every readout onto one centred kx grid."""
 
+from collections import Counter
 from collections.abc import Iterator
+from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
 from stream_recon.graph.contracts import Context, Stage
+from stream_recon.model.arrays import Array
 from stream_recon.model.errors import DataError
 from stream_recon.model.header import Encoding
 from stream_recon.model.messages import Message, Readouts, Text
 from stream_recon.model.records import Flag, has_flag
+from stream_recon.model.roles import count_roles, is_calibration_only
 from stream_recon.numerics.fft import crop_fov, resize
 from stream_recon.stages.batches import WarnOnce, require_finite, runs
+from stream_recon.stages.recognition import Recogniser
 
 _LAYOUT_FIELDS = ("encoding_space_ref", "center_sample", "discard_pre", "discard_post")
-_PRESCAN_MODES = ("separate", "external")
 # A line this much longer than the encoded matrix is taken to be oversampled without the header saying so.
 _UNDECLARED_OVERSAMPLING = 1.5
 
 
-def require_cartesian(encoding: Encoding) -> None:
-    if encoding.trajectory == "epi" or "EPI" in encoding.trajectory_name:
-        raise DataError("this is an EPI scan, which stream-recon cannot reconstruct")
-    if encoding.trajectory != "cartesian":
-        raise DataError(f"the trajectory is {encoding.trajectory!r}; stream-recon reconstructs only Cartesian scans")
-    if encoding.multiband_factor > 1:
-        raise DataError("this is a simultaneous multi-slice scan, which stream-recon cannot reconstruct")
+def _offset_ramp(headers: Array, encoding: Encoding) -> Array:
+    """The turns of phase that move each line's `position` to the middle of the image, along phase and slice."""
+    turns = np.zeros(len(headers))
+    axes = ("kz", "kspace_encode_step_2", "slice_dir"), ("ky", "kspace_encode_step_1", "phase_dir")
+    for (name, counter, direction), size, fov in zip(
+        axes, encoding.encoded.matrix, encoding.encoded.fov_mm, strict=False
+    ):
+        if size > 1:
+            centre = encoding.limits[name].centre if name in encoding.limits else size // 2
+            offset = (headers["position"] * headers[direction]).sum(axis=1)
+            turns += (headers["idx"][counter].astype(int) - centre) * offset / fov
+    return turns
 
 
 class PrepareReadouts(Stage):
@@ -40,51 +49,94 @@ class PrepareReadouts(Stage):
     makes = (Readouts,)
 
     remove_oversampling: bool = Field(True, description="Crop to the field of view now, instead of in the image.")
+    flip: Literal["even-echoes", "odd-echoes", "all"] | None = Field(
+        None, description="Lines to take as reversed though no flag says so, as from Bruker. Echoes count from 0."
+    )
+    reversed_centre: Literal["as-stored", "after-flip"] = Field(
+        "as-stored", description="Whether a reversed line's center_sample counts its samples before or after the flip."
+    )
+    offset_ramp: int = Field(
+        0,
+        ge=-1,
+        le=1,
+        description="1 applies the phase and partition offsets in `position` to data that lack them, as from Bruker. "
+        "-1 does so for the opposite sign of the transform.",
+    )
 
     def start(self, context: Context) -> None:
         self._header = context.header
-        self._dropped = 0
+        self._recogniser = Recogniser(context.header)
+        self._roles: Counter[str] = Counter()
+        self._left_out = 0
+        self._imaging_samples: dict[int, int] = {}
+        self._held: list[Readouts] = []
         self._warn = WarnOnce()
 
     def process(self, message: Readouts) -> Iterator[Message]:
         headers = message.headers
-        roles = [has_flag(headers, flag) for flag in (Flag.NOT_KSPACE, Flag.REVERSED)]
-        if any(encoding.calibration_mode in _PRESCAN_MODES for encoding in self._header.encodings):
-            roles.append(has_flag(headers, Flag.CALIBRATION_ONLY))
-        for run in runs(message, *roles, *(headers[name] for name in _LAYOUT_FIELDS)):
+        self._recogniser.check(message)
+        self._roles += count_roles(headers)
+        roles = has_flag(headers, Flag.NOT_KSPACE), self._reversed(headers)
+        encodings = self._header.encodings
+        # Only the imaging lines can tell whether a reference of another length differs in resolution or oversampling.
+        odd_length = any(message.data.shape[-1] != encoding.encoded.matrix[2] for encoding in encodings)
+        may_differ = is_calibration_only(headers) & odd_length
+        for run in runs(message, *roles, may_differ, *(headers[name] for name in _LAYOUT_FIELDS)):
             if has_flag(run.headers, Flag.NOT_KSPACE)[0]:
-                self._dropped += len(run)
-            else:
-                require_finite(run)
-                yield from self._prepare(run)
+                self._left_out += len(run)
+                continue
+            require_finite(run)
+            if not is_calibration_only(run.headers).all():
+                self._imaging_samples[int(run.headers["encoding_space_ref"][0])] = run.data.shape[-1]
+            self._held.append(run)
+            if self._imaging_samples or not odd_length:
+                yield from self._release()
 
     def finish(self) -> Iterator[Message]:
-        if self._dropped:
-            yield Text(f"left out {self._dropped} readouts that are not k-space, such as navigators", "DEBUG")
+        yield from self._release()
+        if self._roles:
+            counts = ", ".join(f"{count} {role}" for role, count in self._roles.most_common())
+            left_out = f"; left out the {self._left_out} that are not k-space" if self._left_out else ""
+            yield Text(f"readouts by role: {counts}{left_out}", "INFO" if self._left_out else "DEBUG")
+
+    def _release(self) -> Iterator[Message]:
+        held, self._held = self._held, []
+        for run in held:
+            yield from self._prepare(run)
+
+    def _reversed(self, headers: Array) -> Array:
+        flagged = has_flag(headers, Flag.REVERSED)
+        if self.flip is None:
+            return flagged
+        return np.asarray(
+            flagged | (self.flip == "all") | (headers["idx"]["contrast"] % 2 == (self.flip == "odd-echoes"))
+        )
 
     def _prepare(self, readouts: Readouts) -> Iterator[Message]:
         index, centre, pre, post = (int(readouts.headers[name][0]) for name in _LAYOUT_FIELDS)
         encoding = self._header.encoding(index)
-        require_cartesian(encoding)
         data, samples = readouts.data, readouts.data.shape[-1]
         if pre + post >= samples:
             raise DataError(f"a readout of {samples} samples discards {pre} + {post}, which leaves none")
+        if flipped := bool(self._reversed(readouts.headers)[0]):
+            symmetric = centre - pre == (samples - pre - post) // 2
+            data, pre, post = data[..., ::-1], post, pre
+            if centre and self.reversed_centre == "as-stored":
+                # Offset k becomes -1 - k, except that a symmetric line keeps its centre even if its length is odd.
+                centre = pre + (samples - pre - post) // 2 if symmetric else samples - centre
         centre_given = max(pre, 1) <= centre < samples - post
-        if has_flag(readouts.headers, Flag.REVERSED)[0]:
-            # Offset k becomes -1 - k, so an even symmetric line keeps its centre.
-            data, centre, pre, post = data[..., ::-1], samples - centre, post, pre
         data = data[..., pre : samples - post]
         kept = data.shape[-1]
         centre = centre - pre if centre_given else kept // 2
 
         length = encoding.encoded.matrix[2]
         wanted = round(length * encoding.recon.fov_mm[2] / encoding.encoded.fov_mm[2])
-        prescan = encoding.calibration_mode in _PRESCAN_MODES and has_flag(readouts.headers, Flag.CALIBRATION_ONLY)[0]
+        prescan = is_calibration_only(readouts.headers).all() and samples != self._imaging_samples.get(index)
         if samples == wanted <= length / _UNDECLARED_OVERSAMPLING and centre == kept // 2 and not prescan:
             # Padding such a line would stretch the image. A prescan may really have fewer samples.
             yield from self._warn(f"readouts have {samples} samples, not {length}: taken as no longer oversampled")
             length = wanted
-        if kept >= _UNDECLARED_OVERSAMPLING * length:
+        if kept >= _UNDECLARED_OVERSAMPLING * length and not prescan:
             yield from self._warn(f"readouts have {kept} samples for a matrix of {length}: taken as oversampling")
             length = kept
         start = length // 2 - centre
@@ -96,9 +148,13 @@ class PrepareReadouts(Stage):
             start, stop = start * wanted // length, -(-stop * wanted // length)
             length = wanted
 
+        if self.offset_ramp:
+            turns = self.offset_ramp * _offset_ramp(readouts.headers, encoding)
+            data = data * np.exp(2j * np.pi * turns).astype(np.complex64)[:, np.newaxis, np.newaxis]
+
         headers = readouts.headers.copy()
         headers["flags"] &= ~np.uint64(Flag.REVERSED)
         headers["number_of_samples"], headers["center_sample"] = length, length // 2
         headers["discard_pre"], headers["discard_post"] = start, length - stop
         headers["trajectory_dimensions"] = 0
-        yield Readouts(headers, data, noise=readouts.noise)
+        yield Readouts(headers, data, noise=readouts.noise, flipped=flipped)

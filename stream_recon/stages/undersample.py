@@ -15,7 +15,10 @@ from stream_recon.numerics.sampling import analyse_sampling
 
 
 class Undersample(Stage, Pattern):
-    """Throw away lines of fully sampled frames. What is left of the centre becomes their embedded reference."""
+    """Throw away lines of fully sampled frames. What is left of the centre becomes their embedded reference.
+
+    Their images keep the intensity of the full scan's, so that the two can be compared.
+    """
 
     name = "undersample"
     takes = (KSpace, Reference)
@@ -38,4 +41,4 @@ class Undersample(Stage, Pattern):
         data = message.data * mask[..., None]
         reference = make_reference(data, mask, readout, counters=message.counters, noise=message.noise)
         sampling = analyse_sampling(mask, readout, message.sampling.region)
-        yield replace(message, data=data, sampling=sampling, reference=reference)
+        yield replace(message, data=data, sampling=sampling, reference=reference, scaled_for=1.0)

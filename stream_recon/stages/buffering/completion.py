@@ -40,6 +40,7 @@ class Completion:
     def __init__(self, frame: Frame) -> None:
         self._frame = frame
         self._acceleration = frame.grid.lattice.acceleration
+        self._counted_under = frame.grid, frame.follows_prescan
         self._covered: set[int] = set()
         self._lines_to_go: dict[int, int] = {}
 
@@ -51,6 +52,7 @@ class Completion:
     def after_line(self) -> bool:
         """Whether the line just added completed the frame."""
         frame, line = self._frame, self._frame.last
+        self._follow_changes()
         if not frame.has_image or line.average not in frame.seen:
             return frame.has_image and self.covered and self._reference_is_in()
         self._lines_to_go[line.average] = self._lines_to_go.get(line.average, 0) - 1
@@ -112,10 +114,18 @@ class Completion:
     def _expect(self, acceleration: int) -> None:
         if acceleration != self._acceleration:
             self._acceleration = acceleration
-            self._covered.clear()
-            self._lines_to_go.clear()
-            for average in self._frame.seen:
-                self._count(average)
+            self._recount()
+
+    def _follow_changes(self) -> None:
+        if self._counted_under != (now := (self._frame.grid, self._frame.follows_prescan)):
+            self._counted_under = now
+            self._recount()
+
+    def _recount(self) -> None:
+        self._covered.clear()
+        self._lines_to_go.clear()
+        for average in self._frame.seen:
+            self._count(average)
 
     def _count(self, average: int) -> None:
         grid = self._frame.grid

@@ -1,33 +1,22 @@
 """The lines of one frame, as they come in."""
 
 import functools
-from typing import NamedTuple
 
 import numpy as np
 
 from stream_recon.model.arrays import Array
 from stream_recon.model.errors import DataError
-from stream_recon.model.messages import KSpace, Noise, Reference
+from stream_recon.model.messages import KSpace, Reference
 from stream_recon.model.records import Counters
 from stream_recon.model.sampling import Sampling
+from stream_recon.numerics.fft import resize
 from stream_recon.numerics.reference import centre_of_separate, make_reference
 from stream_recon.numerics.sampling import analyse_sampling
 from stream_recon.stages.buffering.grid import Grid, Row
+from stream_recon.stages.buffering.lines import Line
 
 _SAME_CONTRAST = 0.2
-
-
-class Line(NamedTuple):
-    row: Row
-    average: int
-    imaging: bool
-    calibrating: bool
-    marks_end: bool
-    start: int
-    stop: int
-    data: Array
-    header: Array
-    noise: Noise | None
+_MIN_PRESCAN_LINES = 5
 
 
 class Frame:
@@ -42,6 +31,9 @@ class Frame:
         self.hits = np.zeros(grid.shape, np.int32)
         self.seen: dict[int, Array] = {}
         self.flagged: dict[Row, list[Line]] = {}
+        self.flipped = np.zeros(grid.shape, bool)
+        self.follows_prescan = False
+        self._leading: dict[Row, list[Line]] = {}
         self.line_count = 0
         self.last: Line
         self._data: Array | None = None
@@ -52,11 +44,23 @@ class Frame:
     def has_image(self) -> bool:
         return self._data is not None
 
+    @property
+    def centre_header(self) -> Array:
+        assert self._centre_line is not None
+        return self._centre_line[1].header
+
     def add(self, line: Line) -> None:
+        self._watch_for_prescan(line)
+        if self.follows_prescan:
+            if not line.imaging and self.grid.encoding.calibration_mode != "embedded":
+                self.last = line._replace(calibrating=False, data=np.empty(0), header=np.empty(0))
+                return
+            line = line._replace(imaging=True, calibrating=False)
         if line.imaging:
             self._add_imaging(line)
         if line.calibrating:
-            self.flagged.setdefault(line.row, []).append(line._replace(data=line.data.copy(), header=np.empty(0)))
+            kept = line._replace(data=line.data.copy(), header=np.array(line.header).copy())
+            self.flagged.setdefault(line.row, []).append(kept)
         if self.grid.holds(line.row) and (line.imaging or not self._declared_separate):
             if line.average not in self.seen:
                 self.seen[line.average] = np.zeros(self.grid.shape, bool)
@@ -66,6 +70,66 @@ class Frame:
         vars(self).pop("sampling", None)
         if line.calibrating or ("flagged_reference" in vars(self) and self._touches_reference(line.row)):
             vars(self).pop("flagged_reference", None)
+
+    def _watch_for_prescan(self, line: Line) -> None:
+        """A block of calibration-only lines ahead of the image is a scan of its own once any is acquired again."""
+        if not self.flagged or self.follows_prescan:
+            return
+        if not self.has_image and (line.imaging or self._starts_anew(line, self.flagged)) and self._is_block():
+            if not line.imaging:
+                self.flagged, self.seen = {}, {}
+            elif not self._declared_separate:
+                self._leading = {row: list(lines) for row, lines in self.flagged.items()}
+        if self._leading and self._starts_anew(line, self._leading):
+            own = [later for row, lines in self.flagged.items() for later in lines[len(self._leading.get(row, ())) :]]
+            self.flagged, self._leading, self.follows_prescan = self._leading, {}, True
+            self.seen = {average: seen & (self.hits > 0) for average, seen in self.seen.items() if self.has_image}
+            vars(self).pop("flagged_reference", None)
+            for later in own:
+                if not later.imaging:
+                    self.add(later)
+
+    @staticmethod
+    def _starts_anew(line: Line, block: dict[Row, list[Line]]) -> bool:
+        newest = next(reversed(block))
+        if line.measurement != block[newest][0].measurement:
+            return True
+        repeats = any(line.average == earlier.average for earlier in block.get(line.row, ()))
+        return repeats and (line.imaging or line.row != newest)
+
+    def _is_block(self) -> bool:
+        low, high = self.flagged_bounds
+        return bool(_MIN_PRESCAN_LINES <= len(self.flagged) == np.prod(high - low + 1))
+
+    def move_to(self, grid: Grid) -> None:
+        """Put the lines where another grid has their counters."""
+        (old_z, old_y), (new_z, new_y) = self.grid.row(0, 0), grid.row(0, 0)
+        dz, dy = new_z - old_z, new_y - old_y
+        centre = (grid.centre[0] - dz, grid.centre[1] - dy)
+
+        def moved(lines: dict[Row, list[Line]]) -> dict[Row, list[Line]]:
+            return {(z + dz, y + dy): [n._replace(row=(z + dz, y + dy)) for n in lines[z, y]] for z, y in lines}
+
+        self.hits, self.flipped = (resize(array, grid.shape, centre) for array in (self.hits, self.flipped))
+        self.seen = {average: resize(seen, grid.shape, centre) for average, seen in self.seen.items()}
+        self.flagged, self._leading, self.grid = moved(self.flagged), moved(self._leading), grid
+        if self._data is not None:
+            samples = self._data.shape[-1]
+            self._data = resize(self._data, (*grid.shape, samples), (*centre, samples // 2))
+        if self.line_count:
+            self.last = self.last._replace(row=(self.last.row[0] + dz, self.last.row[1] + dy))
+        for cached in ("sampling", "flagged_reference"):
+            vars(self).pop(cached, None)
+
+    def energy(self) -> Array:
+        """Of each (kz, ky) line, with the calibration-only lines if they fill gaps between the others."""
+        assert self._data is not None
+        energy: Array = np.sum([np.square(np.abs(coil), dtype=np.float64).sum(axis=-1) for coil in self._data], axis=0)
+        rows = self._calibration_only
+        if all(self.grid.holds(row) and not self.hits[row] for row in rows):
+            for row in rows:
+                energy[row] = np.square(np.abs(self.flagged[row][0].data), dtype=np.float64).sum()
+        return np.asarray(energy / np.maximum(self.hits, 1) ** 2)
 
     def _add_imaging(self, line: Line) -> None:
         if not self.grid.holds(line.row):
@@ -77,6 +141,7 @@ class Frame:
         # Not a plain sum: a snapshot may have put a calibration line here.
         target[...] = target + line.data if self.hits[line.row] else line.data
         self.hits[line.row] += 1
+        self.flipped[line.row] = line.flipped
         readout = self._readout or slice(line.start, line.stop)
         self._readout = slice(min(readout.start, line.start), max(readout.stop, line.stop))
         distance = abs(line.row[0] - self.grid.centre[0]) + abs(line.row[1] - self.grid.centre[1])
@@ -114,8 +179,8 @@ class Frame:
     def separate(self) -> bool:
         """Whether the calibration-only lines are a scan of their own, which must stay out of the image."""
         rows = self._calibration_only
-        if not rows:
-            return self._declared_separate
+        if not rows or self.follows_prescan:
+            return self._declared_separate or self.follows_prescan
         low, high = self.flagged_bounds
         if not all(map(self.grid.holds, rows)) or (low > self.grid.centre).any() or (high < self.grid.centre).any():
             return True
@@ -186,14 +251,17 @@ class Frame:
             mask[row] = True
         return analyse_sampling(mask, self._readout or slice(0, 0), self.grid.limits)
 
-    def to_kspace(self) -> KSpace:
+    def to_kspace(self, with_reference_lines: bool = True) -> KSpace:
         """A snapshot, without a reference. It shares the frame's array unless there are averages to divide."""
         assert self._data is not None and self._centre_line is not None
         data, sampling, (_, centre) = self._data, self.sampling, self._centre_line
         if self.hits.max() > 1:
             data = data / np.maximum(self.hits, 1)[..., np.newaxis].astype(np.float32)
-        for row in self._pasted:
-            data[:, row[0], row[1]] = self._mean(self.flagged[row], data.shape[::3])
+        if with_reference_lines:
+            for row in self._pasted:
+                data[:, row[0], row[1]] = self._mean(self.flagged[row], data.shape[::3])
+        else:
+            sampling = analyse_sampling(self.hits > 0, sampling.readout, self.grid.limits)
         # Some writers send the skipped lines as zeros. Taking those for acquired would give an aliased image.
         filled = np.asarray(data.any(axis=(0, 3)))
         if filled.any() and (sampling.mask & ~filled).any():

@@ -1,5 +1,6 @@
 """Where in k-space a readout's counters put it."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ class _Axis(NamedTuple):
     size: int
     shift: int
     limits: slice
+    centre_counter: int | None = None
 
 
 def _axis(matrix: int, limit: Limit | None) -> _Axis:
@@ -28,7 +30,7 @@ def _axis(matrix: int, limit: Limit | None) -> _Axis:
     centre = limit.centre if limit.minimum < limit.centre <= limit.maximum else limit.minimum + limit.count // 2
     # Should the centre push lines off the grid, they are moved back in: that costs a phase ramp, not resolution.
     first = min(max(size // 2 - centre + limit.minimum, 0), size - limit.count)
-    return _Axis(size, first - limit.minimum, slice(first, first + limit.count))
+    return _Axis(size, first - limit.minimum, slice(first, first + limit.count), centre)
 
 
 class Grid:
@@ -36,18 +38,49 @@ class Grid:
 
     def __init__(self, header: ScanHeader, index: int) -> None:
         self.encoding = encoding = header.encoding(index)
-        self._z = _axis(encoding.encoded.matrix[0], encoding.limits.get("kz"))
-        self._y = _axis(encoding.encoded.matrix[1], encoding.limits.get("ky"))
-        self.shape = (self._z.size, self._y.size)
-        if self._z.size * self._y.size > _MAX_LINES:
-            raise DataError(f"the header asks for {self._y.size} x {self._z.size} lines, more than any scan has")
-        self.centre = (self._z.size // 2, self._y.size // 2)
-        self.limits = np.zeros(self.shape, bool)
-        self.limits[self._z.limits, self._y.limits] = True
+        self.renumbered = (False, False)
+        self._lay_out(*(_axis(encoding.encoded.matrix[n], encoding.limits.get(k)) for n, k in enumerate(("kz", "ky"))))
         self.averages = encoding.limits.get("average", Limit()).count
-        rz, ry = encoding.acceleration
-        self.lattice = Lattice(ry, rz if self._z.size > 1 else 1)
         self.reference_lines = _declared_reference_lines(header, three_dimensional=self._z.size > 1)
+
+    def _lay_out(self, z: _Axis, y: _Axis) -> None:
+        self._z, self._y = z, y
+        self.shape = (z.size, y.size)
+        if z.size * y.size > _MAX_LINES:
+            raise DataError(f"the header asks for {y.size} x {z.size} lines, more than any scan has")
+        self.centre = (z.size // 2, y.size // 2)
+        self.limits = np.zeros(self.shape, bool)
+        self.limits[z.limits, y.limits] = True
+        rz, ry = self.encoding.acceleration
+        self.lattice = Lattice(ry, rz if z.size > 1 else 1)
+
+    def _with(self, axis: int, changed: _Axis) -> "Grid":
+        grid = copy.copy(self)
+        grid._lay_out(*((self._z, changed) if axis else (changed, self._y)))
+        return grid
+
+    def renumber(self, axis: int, step: int) -> "Grid":
+        """The grid for counters that are `step` higher than the header says."""
+        old = (self._z, self._y)[axis]
+        grid = self._with(axis, _Axis(old.size, old.shift - step, old.limits))
+        grid.renumbered = (self.renumbered[0] or axis == 0, self.renumbered[1] or axis == 1)
+        return grid
+
+    def flatten(self, row: int) -> "Grid":
+        return self._with(0, _Axis(1, self._z.shift - row, slice(0, 1)))
+
+    def centre_on(self, axis: int, row: int, enlarge: bool) -> "Grid":
+        """Limits that then reach beyond the grid are cut, unless it is to be enlarged for them."""
+        old = (self._z, self._y)[axis]
+        size = max(old.size, 2 * (row - old.limits.start), 2 * (old.limits.stop - row)) if enlarge else old.size
+        step = size // 2 - row
+        limits = slice(max(old.limits.start + step, 0), min(old.limits.stop + step, size))
+        return self._with(axis, _Axis(size, old.shift + step, limits))
+
+    def stated_centre(self, axis: int) -> list[int]:
+        """The row that the header's limits call the centre, if they do."""
+        _, shift, _, counter = (self._z, self._y)[axis]
+        return [] if counter is None else [counter + shift]
 
     def row(self, partition: int, line: int) -> Row:
         return partition + self._z.shift, line + self._y.shift
@@ -58,7 +91,7 @@ class Grid:
     def outside(self, row: Row) -> DataError:
         return DataError(
             f"line {row[1] - self._y.shift}, partition {row[0] - self._z.shift} lies outside the header's k-space "
-            f"of {self.shape[1]} lines and {self.shape[0]} partitions"
+            f"of {self.shape[1]} lines and {self.shape[0]} partitions; correct the header's matrix or limits"
         )
 
 

@@ -8,8 +8,8 @@ from stream_recon.model.arrays import Array
 from stream_recon.model.errors import DataError
 from stream_recon.model.messages import KSpace
 from stream_recon.model.records import Counters
-from stream_recon.stages.buffering.frame import Line
 from stream_recon.stages.buffering.grid import Grid
+from stream_recon.stages.buffering.lines import Line
 
 WAIT_ADVICE = "set buffer.wait_for_close=true to keep every frame open until the scan ends"
 # Not the cardiac phases, whose limit is routinely a guess.
@@ -46,3 +46,8 @@ class Ledger:
                 sent = {getattr(counters, loop) for counters in self._lines if counters.encoding == index}
                 if (limit := grid.encoding.limits.get(loop)) and 0 < len(sent) < limit.count:
                     yield f"the header announces {limit.count} {loop}s, but only {len(sent)} came"
+                elif limit and sent and not limit.minimum <= min(sent) <= max(sent) <= limit.maximum:
+                    yield (
+                        f"the {loop} counter runs from {min(sent)} to {max(sent)}, "
+                        f"but the header says {limit.minimum} to {limit.maximum}"
+                    )

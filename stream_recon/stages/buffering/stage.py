@@ -9,14 +9,15 @@ from pydantic import Field
 from stream_recon.graph.contracts import Context, Stage
 from stream_recon.model.errors import DataError
 from stream_recon.model.messages import KSpace, Message, Readouts, Reference, Text
-from stream_recon.model.records import Counters, Flag, has_flag
+from stream_recon.model.records import Counters
 from stream_recon.stages.batches import WarnOnce
 from stream_recon.stages.buffering.completion import MIN_EXTENT, Completion, extent, is_short, reference_has_ended
-from stream_recon.stages.buffering.frame import Frame, Line
-from stream_recon.stages.buffering.grid import Grid
+from stream_recon.stages.buffering.frame import Frame
 from stream_recon.stages.buffering.ledger import WAIT_ADVICE, Ledger
+from stream_recon.stages.buffering.lines import ArrivalOrder, Line, lines_of
 from stream_recon.stages.buffering.references import Place, References
-from stream_recon.stages.readout import require_cartesian
+from stream_recon.stages.buffering.survey import Grids
+from stream_recon.stages.recognition import require_no_ghost
 
 
 @dataclass
@@ -60,22 +61,37 @@ class Buffer(Stage):
         "error", description="What to do with a frame that the end of the scan cut short."
     )
     wait_for_close: bool = Field(False, description="Send nothing before the scan ends, for headers that mislead.")
+    reference_in_image: bool = Field(
+        True, description="Put embedded calibration-only lines into the image too, which lowers its noise."
+    )
+    check_centre: bool = Field(True, description="Correct a centre line or partition that the signal contradicts.")
+    allow_ghosts: bool = Field(False, description="Accept lines of alternating direction that do not fit together.")
+    number_lines: bool = Field(
+        False, description="For fully sampled scans without counters: number the lines in the order of arrival."
+    )
 
     def start(self, context: Context) -> None:
-        self._header = context.header
-        self._grids: dict[int, Grid] = {}
+        self._grids = Grids(context.header, self.check_centre)
         self._open: dict[Counters, _OpenFrame] = {}
         self._sent = Ledger()
         self._reference_arriving: dict[Place, _OpenFrame] = {}
         self._references = References(self.recalibrate, self.interleaved_lines, self.refresh)
         self._usual_acceleration: dict[int, int] = {}
         self._references_trail = False
+        self._arrival = ArrivalOrder(context.header)
         self._warn = WarnOnce()
 
     def process(self, message: Readouts) -> Iterator[Message]:
-        for counters, line in self._lines(message):
+        for counters, line in lines_of(message):
+            encoding, grid = counters.encoding, self._grids[counters.encoding]
+            if self.number_lines:
+                counters, line = self._arrival.number(counters, line, grid.shape[0])
+            if line.imaging and not grid.holds(row := grid.row(*line.row)):
+                for reason in self._grids.make_room(encoding, self._frames(encoding), row):
+                    yield from self._warn(reason)
+            line = line._replace(row=self._grids[encoding].row(*line.row))
             if counters not in self._open:
-                if self._sent.is_too_late(counters, line, self._grid(counters.encoding)):
+                if self._sent.is_too_late(counters, line, self._grids[counters.encoding]):
                     yield from self._warn(
                         f"lines came after their image had been sent, and were not used; {WAIT_ADVICE}"
                     )
@@ -92,6 +108,8 @@ class Buffer(Stage):
 
     def finish(self) -> Iterator[Message]:
         failures: list[str] = []
+        for encoding in self._grids.known:
+            yield from self._survey(encoding)
         unfinished = [entry for entry in self._open.values() if entry.frame.has_image and not entry.waiting]
         intended = {entry.frame.sampling.mask.tobytes() for entry in unfinished if entry.outlived}
         for entry in sorted(unfinished, key=lambda entry: is_short(entry.frame.sampling, entry.frame.grid.limits)):
@@ -108,7 +126,7 @@ class Buffer(Stage):
         if failures and self.incomplete == "error":
             raise DataError(f"{failures[0]}. Set buffer.incomplete=skip to leave such frames out, or keep to zero-fill")
         yield from (Text(f"{problem}; it was left out", "WARNING") for problem in failures)
-        yield from (Text(shortfall, "WARNING") for shortfall in self._sent.shortfalls(self._grids))
+        yield from (Text(shortfall, "WARNING") for shortfall in self._sent.shortfalls(self._grids.known))
 
     def _nothing_trails(self, entry: _OpenFrame, line: Line) -> bool:
         """Once reference lines have come after a frame's last lattice line, counting cannot tell the end."""
@@ -117,34 +135,12 @@ class Buffer(Stage):
         awaited = self._references_trail and not entry.frame.flagged
         return line.marks_end or not (entry.reopened or awaited)
 
-    def _lines(self, readouts: Readouts) -> Iterator[tuple[Counters, Line]]:
-        headers, index = readouts.headers, readouts.headers["idx"]
-        keys = zip(
-            headers["encoding_space_ref"].tolist(), *(index[n].tolist() for n in Counters._fields[1:]), strict=True
-        )
-        rows = zip(index["kspace_encode_step_2"].tolist(), index["kspace_encode_step_1"].tolist(), strict=True)
-        properties = zip(
-            index["average"].tolist(),
-            (~has_flag(headers, Flag.CALIBRATION_ONLY) | has_flag(headers, Flag.CALIBRATION_AND_IMAGING)).tolist(),
-            has_flag(headers, Flag.CALIBRATION).tolist(),
-            has_flag(headers, Flag.ANY_END).tolist(),
-            headers["discard_pre"].tolist(),
-            (readouts.data.shape[-1] - headers["discard_post"].astype(int)).tolist(),
-            readouts.data,
-            headers,
-            [readouts.noise] * len(readouts),
-            strict=True,
-        )
-        skipped = has_flag(headers, Flag.NOT_KSPACE).tolist()
-        for skip, key, row, values in zip(skipped, keys, rows, properties, strict=True):
-            if not skip:
-                yield Counters(*key), Line(self._grid(key[0]).row(*row), *values)
+    def _frames(self, encoding: int) -> list[Frame]:
+        return [entry.frame for counters, entry in self._open.items() if counters.encoding == encoding]
 
-    def _grid(self, encoding: int) -> Grid:
-        if encoding not in self._grids:
-            require_cartesian(self._header.encoding(encoding))
-            self._grids[encoding] = Grid(self._header, encoding)
-        return self._grids[encoding]
+    def _survey(self, encoding: int) -> Iterator[Message]:
+        for reason in self._grids.settle(encoding, self._frames(encoding)):
+            yield from self._warn(reason)
 
     def _begin(self, counters: Counters) -> Iterator[Message]:
         for entry in list(self._open.values()):
@@ -153,7 +149,7 @@ class Buffer(Stage):
                 continue
             if entry.completion.left_behind_by(counters, self._usual_acceleration.get(entry.frame.counters.encoding)):
                 yield from self._complete(entry)
-        frame = Frame(counters, self._grid(counters.encoding))
+        frame = Frame(counters, self._grids[counters.encoding])
         self._open[counters] = _OpenFrame(frame, Completion(frame), counters in self._sent)
 
     def _announce_reference(self, entry: _OpenFrame, line: Line) -> Iterator[Message]:
@@ -170,10 +166,15 @@ class Buffer(Stage):
 
     def _complete(self, entry: _OpenFrame) -> Iterator[Message]:
         frame, place = entry.frame, entry.frame.counters.place
+        yield from self._survey(place[0])
         self._adopt_prescans(place)
         if self._reference_arriving.get(place) is entry:
             del self._reference_arriving[place]
-        kspace = frame.to_kspace()
+        kspace = frame.to_kspace(self.reference_in_image)
+        if frame.flipped.any() and not frame.flipped[frame.hits > 0].all():
+            if not self.allow_ghosts:
+                require_no_ghost(kspace.data, frame.flipped)
+            yield from self._warn("the lines of one image alternate in direction, as in EPI; they were only flipped")
         if is_short(frame.sampling, frame.grid.limits):
             problem = "the lines do not reach the header's limits, so the image has less resolution than stated"
             kspace = replace(kspace, meta={"Warnings": [problem]})
@@ -187,7 +188,7 @@ class Buffer(Stage):
 
     def _adopt_prescans(self, place: Place) -> None:
         """Take over frames that are only a reference: this slice's, in any encoding with the same field of view."""
-        wanted = self._grid(place[0]).encoding
+        wanted = self._grids[place[0]].encoding
         for counters, entry in list(self._open.items()):
             other = entry.frame.grid.encoding
             same_view = (other.encoded.fov_mm[:2], other.recon.fov_mm[2]) == (
@@ -217,6 +218,11 @@ class Buffer(Stage):
     def _cut_short(self, entry: _OpenFrame, intended_masks: set[bytes]) -> str:
         frame, sampling = entry.frame, entry.frame.sampling
         problem = f"{frame.counters} is incomplete: the scan ended after {sampling.mask.sum()} of its lines"
+        if sampling.mask.sum() == 1 and frame.line_count >= frame.grid.shape[1]:
+            raise DataError(
+                f"all {frame.line_count} readouts of {frame.counters} have the same line counter, as from Pulseq "
+                "without labels. Set buffer.number_lines=true to number them in the order of arrival"
+            )
         share = extent(sampling, frame.grid.limits)
         if not share:
             return f"{problem}, without the centre of k-space"
