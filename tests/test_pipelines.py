@@ -100,3 +100,27 @@ def test_any_text_gives_a_plan_or_a_pipeline_error(words):
         assert plan_of("".join(words)).stages
     except sr.PipelineError as error:
         assert "test.yaml" in str(error)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_a_pipeline_saved_on_windows_is_the_same_pipeline(tmp_path, encoding):
+    text = "# Müller\n- noise: {whiten: true, bandwidth: 0.5}\n- buffer: {max_waiting: 10}\n"
+    typed = text.replace("true", "True").replace("0.5", "5e-1").replace("10", "010").replace("\n", "\r\n")
+    (tmp_path / "saved.yaml").write_bytes(typed.encode(encoding))
+    plan, plain = sr.plan_pipeline(tmp_path / "saved.yaml"), plan_of(text)
+    assert [s.parameters for s in plan.description.stages] == [s.parameters for s in plain.description.stages]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("- noise\n# Müller".encode("latin-1"), "line 2: this is not UTF-8"),
+        ("description:\xa0mine\nstages: [noise]".encode(), "a no-break space"),
+        (b"- noise:\n\twhiten: true", "a tab"),
+        (b"\r\n", "is empty"),
+    ],
+)
+def test_what_an_editor_hides_is_named(tmp_path, content, message):
+    (tmp_path / "saved.yaml").write_bytes(content)
+    with pytest.raises(sr.PipelineError, match=message):
+        sr.plan_pipeline(tmp_path / "saved.yaml")

@@ -30,6 +30,8 @@ def load_pipeline(pipeline: str | Path, registry: Registry) -> PipelineDescripti
 def load_pipeline_text(text: str, origin: str, registry: Registry) -> PipelineDescription:
     """YAML or chain XML, told apart by their content."""
     xml = text.lstrip("\ufeff \t\r\n")
+    if not xml:
+        raise PipelineError(f"{origin} is empty; a pipeline is a list of stages")
     if not xml.startswith("<"):
         return parse_pipeline(text, origin)
 
@@ -65,11 +67,20 @@ def read_pipeline_text(path: Path) -> str:
     return decode_pipeline(content, str(path))
 
 
+def _wide_encoding(content: bytes) -> str | None:
+    """By the byte-order mark, or by the zeros beside the first two characters."""
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if content.startswith((codecs.BOM_LE, codecs.BOM_BE)):
+        return "utf-16"
+    return {"x0x0": "utf-16-le", "0x0x": "utf-16-be"}.get("".join("x" if byte else "0" for byte in content[:4]))
+
+
 def decode_pipeline(content: bytes, origin: str) -> str:
     declared = re.match(rb"""<\?xml[^>]*encoding\s*=\s*["']([\w-]+)""", content)
     encoding = declared[1].decode() if declared and not declared[1].lower().startswith(b"utf") else "utf-8-sig"
     try:
-        text = content.decode("utf-16" if content.startswith((codecs.BOM_LE, codecs.BOM_BE)) else encoding)
+        text = content.decode(_wide_encoding(content) or encoding)
         return text.partition("\0")[0]
     except LookupError as error:
         raise PipelineError(f"{origin}: unknown encoding {encoding!r}") from error

@@ -15,11 +15,15 @@ _STAGE_NAME = re.compile(r"[\w-]+")
 _TOP_LEVEL_KEYS = ("any_input", "description", "stages")
 # Aliases let a few lines stand for billions of values.
 _MAX_VALUES = 20_000
+# As in YAML 1.2. PyYAML takes 1e-3 for text, and 010 for eight.
+_DECIMAL = re.compile(r"[-+]?[0-9]+")
+_EXPONENTIAL = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)[eE][-+]?[0-9]+")
+_INVISIBLE = {"\t": "a tab", "\xa0": "a no-break space"}
 
 
 def parse_pipeline(text: str, origin: str) -> PipelineDescription:
     """`origin` names the text in error messages."""
-    with _yaml_errors(origin):
+    with _yaml_errors(origin, text):
         return _Parser(text, origin).pipeline()
 
 
@@ -28,7 +32,7 @@ def parse_setting(setting: str) -> tuple[str, Any]:
     name, equals, text = setting.partition("=")
     if not equals:
         raise PipelineError(f"setting {setting}: write it as stage.parameter=value")
-    with _yaml_errors(f"setting {name}"):
+    with _yaml_errors(f"setting {name}", text):
         return name.strip(), _Parser(text, f"setting {name}").document()
 
 
@@ -46,12 +50,15 @@ def dump_pipeline(description: PipelineDescription) -> str:
 
 
 @contextmanager
-def _yaml_errors(origin: str) -> Iterator[None]:
+def _yaml_errors(origin: str, text: str) -> Iterator[None]:
     try:
         yield
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise PipelineError(f"{origin}{line}: invalid YAML: {error.problem}") from error
+        last = error.problem_mark.line if error.problem_mark else 0
+        near = "".join(text.splitlines()[max(last - 1, 0) : last + 1])
+        hints = "".join(f"; replace {name} there by spaces" for sign, name in _INVISIBLE.items() if sign in near)
+        raise PipelineError(f"{origin}{line}: invalid YAML: {error.problem}{hints}") from error
     except RecursionError as error:
         raise PipelineError(f"{origin}: invalid YAML: it is nested too deeply") from error
     except (yaml.YAMLError, ValueError, LookupError, AttributeError) as error:
@@ -78,7 +85,7 @@ class _Parser:
             for key, (key_node, _) in entries.items():
                 if key not in _TOP_LEVEL_KEYS:
                     raise self._error(key_node, unknown("key", key, _TOP_LEVEL_KEYS))
-            summary = str(self._value(entries["description"][1])).strip() if "description" in entries else ""
+            summary = str(self._value(entries["description"][1]) or "").strip() if "description" in entries else ""
             any_input = self._value(entries["any_input"][1]) if "any_input" in entries else False
             if not isinstance(any_input, bool):
                 raise self._error(entries["any_input"][1], "'any_input' must be true or false")
@@ -134,7 +141,16 @@ class _Parser:
             return {key: self._value(value) for key, (_, value) in self._entries(node).items()}
         if isinstance(node, yaml.SequenceNode):
             return [self._value(item) for item in node.value]
+        if self._is_bare(node) and _DECIMAL.fullmatch(node.value):
+            return int(node.value)
+        if self._is_bare(node) and _EXPONENTIAL.fullmatch(node.value):
+            return float(node.value)
         return self._loader.construct_object(node)
+
+    @staticmethod
+    def _is_bare(node: yaml.Node) -> bool:
+        """Written without quotes or a tag."""
+        return bool(node.end_mark.index - node.start_mark.index == len(node.value))
 
     def _place(self, node: yaml.Node) -> str:
         return f"{self._origin}, line {node.start_mark.line + 1}"
