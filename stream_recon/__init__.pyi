@@ -1,16 +1,18 @@
 # The public API. `__init__.py` reads this file to import each name on first use.
+from .api.inspection import inspect as inspect
 from .api.methods import calibrate as calibrate
 from .api.methods import combine as combine
 from .api.methods import fill as fill
 from .api.methods import measure as measure
-from .api.scans import open_scan as open_scan
 from .api.scans import plan_pipeline as plan_pipeline
 from .api.scans import reconstruct as reconstruct
 from .api.scans import save as save
 from .api.scans import send as send
 from .api.scans import simulate as simulate
 from .api.scans import stream as stream
+from .api.sources import open_scan as open_scan
 from .formats.hdf5_reader import read_images as read_images
+from .formats.inputs.recording import TruncatedError as TruncatedError
 from .formats.noise_store import NoiseStore as NoiseStore
 from .graph.contracts import Calibrator as Calibrator
 from .graph.contracts import Combiner as Combiner

@@ -13,7 +13,7 @@ from typing import Annotated
 
 import typer
 
-from stream_recon.cli import demo, noise, pipelines, plugins, run, send, serve, simulate
+from stream_recon.cli import demo, inspect, noise, pipelines, plugins, run, send, serve, simulate
 from stream_recon.cli.console import say
 from stream_recon.model.errors import StreamReconError, describe
 from stream_recon.version import __version__
@@ -27,6 +27,7 @@ for command in (
     run.run,
     serve.serve,
     send.send,
+    inspect.inspect,
     simulate.simulate,
     noise.noise,
     plugins.plugins,

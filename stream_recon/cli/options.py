@@ -1,13 +1,66 @@
 """Options that several commands share."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-Input = Annotated[Path, typer.Argument(metavar="INPUT", help="An ISMRMRD HDF5 raw data file.")]
+Input = Annotated[
+    Path,
+    typer.Argument(
+        metavar="INPUT",
+        help="Raw data, recognised by content: ISMRMRD HDF5, an MRD stream (- for standard input), Siemens .dat, "
+        "or k-space in .npy, .npz, .mat, BART .cfl or fastMRI .h5.",
+    ),
+]
+Measurement = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME", help="Which of the file's measurements, by name or number from 1. By default the last."
+    ),
+]
+Variable = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="Which of the file's arrays. By default 'kspace', or the only complex one."),
+]
+Axes = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAMES",
+        help="An array's axes, such as slice,coil,ky,kx. "
+        "Others: kz, contrast, phase, repetition, set, average, complex.",
+    ),
+]
+Header = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="ELEMENT=VALUE",
+        help="Override a value in the header, such as reconSpace.matrixSize.y=128; "
+        "no value removes it. May be repeated.",
+    ),
+]
+HeaderFile = Annotated[Path | None, typer.Option(metavar="FILE", help="An XML header to use in place of the input's.")]
+Reference = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="A scan whose reference lines are used in place of the input's.")
+]
+Noise = Annotated[Path | None, typer.Option(metavar="FILE", help="A file whose noise is used in place of any other.")]
 Outputs = Annotated[
-    list[Path], typer.Option("--output", "-o", help="Where the images go: .h5 (ISMRMRD) or .png. May be repeated.")
+    list[Path],
+    typer.Option(
+        "--output",
+        "-o",
+        help="Where the images go: .h5, .mrd, .png, .nii, .nii.gz, .npy, .cfl, .dcm or a DICOM folder; "
+        "- is an MRD stream on standard output. May be repeated.",
+    ),
+]
+Format = Annotated[
+    str | None,
+    typer.Option(
+        "--format",
+        metavar="NAME",
+        help="For an output whose name does not tell: h5, dicom, nifti, npy, cfl, png or stream.",
+    ),
 ]
 Pipeline = Annotated[str, typer.Option("--pipeline", "-p", help="A pipeline's name, or the path of its file.")]
 Settings = Annotated[
@@ -29,3 +82,14 @@ def parse_settings(settings: list[str] | None) -> dict[str, Any]:
     from stream_recon.graph.pipeline_yaml import parse_setting
 
     return dict(map(parse_setting, settings or []))
+
+
+def input_options(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a command's parameters that are for `open_scan`."""
+    from stream_recon.model.errors import DataError
+
+    overrides = given["header"] or []
+    if bare := [item for item in overrides if "=" not in item]:
+        raise DataError(f"header {bare[0]}: write it as element=value, or give a file to --header-file")
+    chosen = {name: given[name] for name in ("measurement", "variable", "axes", "header_file", "reference")}
+    return {**chosen, "header": dict(item.split("=", 1) for item in overrides)}

@@ -1,22 +1,36 @@
 """Showing a reconstruction as it goes, and storing what comes out of it."""
 
 import sys
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import closing, nullcontext
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
+from stream_recon.api.sources import open_scan
 from stream_recon.cli.console import counted, printable, say
-from stream_recon.formats.outputs import Outputs
+from stream_recon.cli.options import input_options
+from stream_recon.formats.inputs.recording import FileScan
+from stream_recon.formats.outputs import STANDARD_OUTPUT, Outputs
 from stream_recon.model.errors import DataError
 from stream_recon.model.messages import Image, Measurement, Message, Readouts, Scan, Text
 from stream_recon.model.records import Flag, has_flag
 
 
-class Reporter:
-    """Progress bars appear only on a terminal."""
+def open_input(source: Path, given: Mapping[str, Any]) -> FileScan:
+    """The scan that a command's parameters describe. What was assumed about it goes to standard error."""
+    scan = open_scan(source, **input_options(given))
+    for note in scan.notes:
+        say(note)
+    return scan
 
-    def __init__(self, verbose: bool) -> None:
+
+class Reporter:
+    """Progress bars appear only on a terminal. Measurements give way to images on standard output."""
+
+    def __init__(self, verbose: bool, paths: Sequence[Path] = ()) -> None:
         self._verbose = verbose
+        self._measurements = sys.stderr if STANDARD_OUTPUT in paths else None
         self.only_noise = False
         self._bars = None
         if sys.stderr.isatty():
@@ -56,7 +70,7 @@ class Reporter:
             if self._verbose or result.level != "DEBUG":
                 say(f"warning: {result.text}" if result.level == "WARNING" else result.text)
         elif isinstance(result, Measurement):
-            print(printable(str(result)))
+            print(printable(str(result)), file=self._measurements)
         else:
             outputs.write(result)
             if isinstance(result, Image):
@@ -64,4 +78,5 @@ class Reporter:
 
 
 def report_written(outputs: Outputs, seconds: float) -> None:
-    say(f"wrote {counted(outputs.images, 'image')} to {', '.join(map(str, outputs.writers))} in {seconds:.2f} s")
+    places = ["standard output" if path == STANDARD_OUTPUT else str(path) for path in outputs.written]
+    say(f"wrote {counted(outputs.images, 'image')} to {', '.join(places)} in {seconds:.2f} s")

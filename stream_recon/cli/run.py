@@ -1,8 +1,6 @@
 """stream-recon run"""
 
 import time
-from pathlib import Path
-from typing import Annotated
 
 import typer
 
@@ -11,20 +9,28 @@ from stream_recon.cli.console import counted, say
 
 
 def run(
+    context: typer.Context,
     source: options.Input,
     output: options.Outputs,
     pipeline: options.Pipeline = "auto",
     settings: options.Settings = None,
     plugin: options.Plugins = None,
-    noise: Annotated[
-        Path | None, typer.Option(help="An ISMRMRD file whose noise readouts are used in place of any others.")
-    ] = None,
+    noise: options.Noise = None,
     overwrite: options.Overwrite = False,
     verbose: options.Verbose = False,
+    measurement: options.Measurement = None,
+    variable: options.Variable = None,
+    axes: options.Axes = None,
+    header: options.Header = None,
+    header_file: options.HeaderFile = None,
+    reference: options.Reference = None,
+    output_format: options.Format = None,
 ) -> None:
     """Reconstruct a raw data file."""
-    from stream_recon.api.scans import noise_store, open_scan, plan_pipeline
-    from stream_recon.cli.reporting import Reporter, report_written
+    from stream_recon.api.scans import plan_pipeline
+    from stream_recon.api.sources import files_of, noise_store
+    from stream_recon.api.truncation import Salvage
+    from stream_recon.cli.reporting import Reporter, open_input, report_written
     from stream_recon.formats.outputs import open_outputs
     from stream_recon.graph.plan import may_include
     from stream_recon.graph.runner import Run
@@ -33,23 +39,31 @@ def run(
 
     began = time.perf_counter()
     plan = plan_pipeline(pipeline, options.parse_settings(settings), plugin or ())
-    scan, reporter = open_scan(source), Reporter(verbose)
-    wanted = (Image, Measurement, Text, Waveform)
+    scan, reporter = open_input(source, context.params), Reporter(verbose, output)
+    salvage, wanted = Salvage(scan), (Image, Measurement, Text, Waveform)
     running = Run(
-        plan, reporter.watching(scan), wanted=wanted, on_progress=reporter.show_progress, noise=noise_store(noise)
+        plan,
+        reporter.watching(salvage.scan),
+        wanted=wanted,
+        on_progress=reporter.show_progress,
+        noise=noise_store(noise, scan),
     )
-    with open_outputs(output, scan.header.xml, [source, *filter(None, [noise])], overwrite) as outputs:
-        reporter.collect(iter(running), outputs)
-        if not outputs.images:
-            if reporter.only_noise and scan.header.measurement_id:
-                say(f"{source} is a noise scan: it gives no image, and its noise is stored for later scans")
-                return
-            reason = "it holds no imaging readouts, or the pipeline left them all out"
-            if not may_include(plan.makes, Image):
-                reason = f"the pipeline {pipeline} needs a stage such as 'combine'"
-            raise DataError(f"{source} gave no image: {reason}")
-    if verbose:
-        width = max(map(len, running.timings))
-        for name, timing in running.timings.items():
-            say(f"{name:<{width}} {timing.seconds:7.3f} s  {counted(timing.messages, 'message')}")
-    report_written(outputs, time.perf_counter() - began)
+    inputs = files_of(source, noise, reference, header_file)
+    with salvage.reporting():
+        with open_outputs(output, scan.header.xml, inputs, overwrite, output_format, plan.text) as outputs:
+            reporter.collect(iter(running), outputs)
+            if not outputs.images:
+                if salvage.cut:
+                    raise DataError("no image is complete")
+                if reporter.only_noise and scan.header.measurement_id:
+                    say(f"{source} is a noise scan: it gives no image, and its noise is stored for later scans")
+                    return
+                reason = "it holds no imaging readouts, or the pipeline left them all out"
+                if not may_include(plan.makes, Image):
+                    reason = f"the pipeline {pipeline} needs a stage such as 'combine'"
+                raise DataError(f"{source} gave no image: {reason}")
+        if verbose:
+            width = max(map(len, running.timings))
+            for name, timing in running.timings.items():
+                say(f"{name:<{width}} {timing.seconds:7.3f} s  {counted(timing.messages, 'message')}")
+        report_written(outputs, time.perf_counter() - began)

@@ -11,6 +11,7 @@ from stream_recon.server import defaults
 
 
 def send(
+    context: typer.Context,
     source: options.Input,
     output: options.Outputs,
     pipeline: options.Pipeline = "auto",
@@ -26,21 +27,32 @@ def send(
     ] = defaults.CLIENT_IDLE_SECONDS,
     overwrite: options.Overwrite = False,
     verbose: options.Verbose = False,
+    measurement: options.Measurement = None,
+    variable: options.Variable = None,
+    axes: options.Axes = None,
+    header: options.Header = None,
+    header_file: options.HeaderFile = None,
+    reference: options.Reference = None,
+    output_format: options.Format = None,
 ) -> None:
     """Send a raw data file to an MRD server, and store the images that come back."""
-    from stream_recon.api.scans import open_scan, pipeline_request
-    from stream_recon.cli.reporting import Reporter, report_written
+    from stream_recon.api.scans import pipeline_request
+    from stream_recon.api.sources import files_of
+    from stream_recon.api.truncation import Salvage
+    from stream_recon.cli.reporting import Reporter, open_input, report_written
     from stream_recon.formats.outputs import open_outputs
     from stream_recon.server.client import Exchange
 
     began = time.perf_counter()
     request = pipeline_request(pipeline, options.parse_settings(settings))
-    scan, reporter = open_scan(source), Reporter(verbose)
-    exchange = Exchange(reporter.watching(scan), request, host, port, pace / 1000, timeout)
-    with open_outputs(output, scan.header.xml, [source], overwrite) as outputs:
-        reporter.collect(iter(exchange), outputs)
-    if outputs.images:
-        report_written(outputs, time.perf_counter() - began)
-    else:
-        # Not a failure: that is how a server answers a noise scan.
-        say("warning: the server sent no image, so nothing was written")
+    scan, reporter = open_input(source, context.params), Reporter(verbose, output)
+    salvage, inputs = Salvage(scan), files_of(source, reference, header_file)
+    exchange = Exchange(reporter.watching(salvage.scan), request, host, port, pace / 1000, timeout)
+    with salvage.reporting():
+        with open_outputs(output, scan.header.xml, inputs, overwrite, output_format) as outputs:
+            reporter.collect(iter(exchange), outputs)
+        if outputs.images:
+            report_written(outputs, time.perf_counter() - began)
+        else:
+            # Not a failure: that is how a server answers a noise scan.
+            say("warning: the server sent no image, so nothing was written")

@@ -16,6 +16,10 @@ MAX_ARRAY_BYTES = 16 << 30
 _BUFFER_BYTES = 4 << 20
 
 
+class EndedError(ProtocolError):
+    """The bytes ran out."""
+
+
 def require_within(size: int, limit: int) -> None:
     if size > limit:
         raise ProtocolError(f"a message claims {size} bytes, more than the limit of {limit >> 20} MiB")
@@ -61,7 +65,7 @@ class ByteSource:
                 self._buffer, self._start, self._end = target, 0, held
             count = self._read_into(self._buffer[self._end :].data)
             if not count:
-                raise ProtocolError(f"the connection ended after {self.bytes_read} bytes, without a close message")
+                raise EndedError(f"the connection ended after {self.bytes_read} bytes, without a close message")
             self._end += count
             self.bytes_read += count
         return self._buffer[self._start : self._start + size]

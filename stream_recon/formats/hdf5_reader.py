@@ -1,38 +1,75 @@
 """Reading ISMRMRD HDF5 files."""
 
+import functools
 import itertools
+import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from stream_recon.formats.header_reader import parse_header
+from stream_recon.formats.cut_file import CutFile
 from stream_recon.formats.image_records import parse_meta
+from stream_recon.formats.inputs.recording import Recording, Recordings, TruncatedError
 from stream_recon.model.arrays import Array
 from stream_recon.model.errors import DataError
-from stream_recon.model.messages import Image, Message, Readouts, Scan, Waveform
+from stream_recon.model.messages import Image, Message, Readouts, Waveform
 from stream_recon.model.records import IMAGE_HEADER, READOUT_HEADER, WAVEFORM_HEADER
 
 GROUP = "dataset"
 _BLOCK_BYTES = 4 << 20
+_FAILURES = (OSError, RuntimeError, LookupError, ValueError, TypeError)
+_MAX_DEPTH = 4
 
 
-def read_scan(path: Path) -> Scan:
+def holds_ismrmrd(path: Path) -> bool:
+    """A file that is cut short counts too, since only ISMRMRD can be read in part."""
+    with _opened(path) as (file, cut):
+        return cut or any("xml" in group or _has_readouts(group) or "attributes" in group for group in _groups(file))
+
+
+def hdf5_recordings(path: Path) -> Recordings:
+    """Every group of raw data, with dataset, dataset_1 and so on last and in the order of their numbers."""
+    with _opened(path) as (file, cut):
+        groups = list(_groups(file))
+        names = [group.name.strip("/") or "/" for group in groups if _has_readouts(group)]
+        if cut and not names:
+            raise _cut_short(path, "and nothing in it can be read")
+        if not names:
+            raise DataError(f"{path} holds no ISMRMRD readouts, so it is not a raw scan")
+
+    def order(name: str) -> tuple[bool, list[str]]:
+        return name.startswith(GROUP), [
+            part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", name)
+        ]
+
+    return {name: functools.partial(_recording, path, name) for name in sorted(names, key=order)}
+
+
+def _recording(path: Path, name: str) -> Recording:
     """The header now; waveforms and then readouts, in blocks, each time that `messages` is iterated."""
-    with _opened(path) as group:
-        if "xml" not in group or "data" not in group:
-            lacking = "header" if "xml" not in group else "readouts"
-            raise DataError(f"{path} holds no ISMRMRD {lacking}, so it is not a raw scan")
-        return Scan(parse_header(np.ravel(group["xml"][()])[0]), _Messages(path), len(group["data"]))
+    with _opened(path) as (file, cut):
+        group = file[name]
+        xml = b""
+        # Some writers put the header last.
+        with suppress(*_FAILURES) if cut else nullcontext():
+            xml = np.ravel(group["xml"][()])[0] if "xml" in group else xml
+        return Recording(xml, _Messages(path, name), len(group["data"]), cut)
 
 
 def read_images(path: str | Path) -> list[Image]:
     """All the images in an ISMRMRD file, by series."""
     images = []
-    with _opened(Path(path)) as group:
+    with _opened(path := Path(path)) as (file, cut):
+        if cut:
+            raise _cut_short(path, "among its images")
+        names = [name for name, item in file.items() if isinstance(item, h5py.Group)]
+        if GROUP not in names and len(names) != 1:
+            raise DataError(f"{path} has no ISMRMRD group '{GROUP}'; it holds: {', '.join(file) or 'nothing'}")
+        group = file[GROUP if GROUP in names else names[0]]
         for series in (item for item in group.values() if isinstance(item, h5py.Group) and "attributes" in item):
             for header, meta, data in zip(series["header"], series["attributes"], series["data"], strict=True):
                 pixels = data["real"] + 1j * data["imag"] if data.dtype.names else data
@@ -41,19 +78,42 @@ def read_images(path: str | Path) -> list[Image]:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _opened(path: Path) -> Iterator[tuple[Any, bool]]:
+    """The file, and whether it has lost its end."""
     if not path.is_file():
         raise DataError(f"cannot read {path}: {'it is not a file' if path.exists() else 'no such file'}")
+    cut = False
     try:
         if not h5py.is_hdf5(path):
             raise DataError(f"{path} is not an ISMRMRD HDF5 file")
-        with h5py.File(path, "r") as file:
-            names = [name for name, item in file.items() if isinstance(item, h5py.Group)]
-            if GROUP not in names and len(names) != 1:
-                raise DataError(f"{path} has no ISMRMRD group '{GROUP}'; it holds: {', '.join(file) or 'nothing'}")
-            yield file[GROUP if GROUP in names else names[0]]
-    except (OSError, RuntimeError, LookupError, ValueError, TypeError) as error:
+        with ExitStack() as stack:
+            try:
+                file = h5py.File(path, "r")
+            except OSError as error:
+                if not (cut := "truncated file" in str(error)):
+                    raise
+                file = h5py.File(stack.enter_context(CutFile(path)), "r")
+            yield stack.enter_context(file), cut
+    except _FAILURES as error:
+        if cut:
+            raise _cut_short(path, "before its header or its index can be read") from error
         raise DataError(f"cannot read {path}; it is damaged, cut short or not ISMRMRD: {error}") from error
+
+
+def _cut_short(path: Path, where: str, lost_readouts: bool = True) -> TruncatedError:
+    return TruncatedError(f"{path} is cut short: it ends at byte {path.stat().st_size}, {where}", lost_readouts)
+
+
+def _groups(group: Any, depth: int = 0) -> Iterator[Any]:
+    yield group
+    if depth < _MAX_DEPTH and not _has_readouts(group):
+        for item in group.values():
+            if isinstance(item, h5py.Group):
+                yield from _groups(item, depth + 1)
+
+
+def _has_readouts(group: Any) -> bool:
+    return isinstance(data := group.get("data"), h5py.Dataset) and "head" in (data.dtype.names or ())
 
 
 def _by_name(stored: Array, dtype: np.dtype[np.void]) -> Array:
@@ -65,19 +125,21 @@ def _by_name(stored: Array, dtype: np.dtype[np.void]) -> Array:
 
 
 class _Messages:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, group: str) -> None:
         self._path = path
+        self._group = group
 
     def __iter__(self) -> Iterator[Message]:
-        with _opened(self._path) as group:
-            if "waveforms" in group:
-                for _, block in _blocks(group["waveforms"]):
-                    for header, samples in zip(_by_name(block["head"], WAVEFORM_HEADER), block["data"], strict=True):
-                        yield Waveform(
-                            np.array(header), samples.reshape(header["channels"], header["number_of_samples"])
-                        )
-            for first, block in _blocks(group["data"]):
+        with _opened(self._path) as (file, cut):
+            group, read = file[self._group], 0
+            with suppress(*_FAILURES) if cut else nullcontext():
+                yield from _waveforms(group)
+            for first, block in _blocks(group["data"], cut):
                 yield from self._readouts(first, block)
+                read += len(block)
+            if cut:
+                due = len(group["data"])
+                raise _cut_short(self._path, f"and {read} of its {due} readouts can be read", read < due)
 
     def _readouts(self, first: int, block: Array) -> Iterator[Readouts]:
         headers = _by_name(block["head"], READOUT_HEADER)
@@ -96,10 +158,24 @@ class _Messages:
             yield Readouts(headers[run], data, trajectory)
 
 
-def _blocks(dataset: Any) -> Iterator[tuple[int, Array]]:
+def _waveforms(group: Any) -> Iterator[Waveform]:
+    for _, block in _blocks(group["waveforms"]) if "waveforms" in group else ():
+        for header, samples in zip(_by_name(block["head"], WAVEFORM_HEADER), block["data"], strict=True):
+            yield Waveform(np.array(header), samples.reshape(header["channels"], header["number_of_samples"]))
+
+
+def _blocks(dataset: Any, cut: bool = False) -> Iterator[tuple[int, Array]]:
+    """Of a file that is `cut`, up to the first record that cannot be read."""
     start, count = 0, 1
     while start < len(dataset):
-        block = dataset[start : start + count]
+        try:
+            block = dataset[start : start + count]
+        except _FAILURES:
+            if not cut:
+                raise
+            if not (count := count // 2):
+                return
+            continue
         yield start, block
         start += len(block)
         # It grows by steps, since a short noise line says little about the lines after it.

@@ -9,11 +9,17 @@ from stream_recon.model.header import Encoding, ScanHeader, Space
 _PROTON_HZ_AT_1_5_T = 63_870_000
 
 
-def make_header(encoding: Encoding, coils: int) -> ScanHeader:
-    """A schema-valid header for white, unfiltered noise."""
+def schema() -> Any:
+    """The classes of the header's elements."""
     # Imported late since it is slow, and guarded since it changes the process's warning filters.
     with warnings.catch_warnings():
         from ismrmrd import xsd
+    return xsd
+
+
+def make_header(encoding: Encoding, coils: int) -> ScanHeader:
+    """A schema-valid header for white, unfiltered noise."""
+    xsd = schema()
 
     def space(source: Space) -> Any:
         (nz, ny, nx), (z, y, x) = source.matrix, source.fov_mm

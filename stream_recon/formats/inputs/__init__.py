@@ -1,0 +1,1 @@
+"""Raw data files of every supported kind, recognised by their content."""
