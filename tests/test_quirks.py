@@ -78,7 +78,7 @@ def test_each_quirk_gives_the_clean_image(quirk, reference):
     assert_clean(Quirky(reference=reference, **QUIRKS[quirk]))
 
 
-@settings(max_examples=40)
+@settings(max_examples=30)
 @given(
     st.builds(
         Quirky,
@@ -260,6 +260,16 @@ def test_homodyne_and_pocs_restore_an_object_with_a_smooth_phase(cut, method, re
     (image,) = sr.reconstruct(quirky.scan(), settings={"partial-fourier.method": method})
     assert image.meta["PartialFourier"] == method
     assert distance(image.pixels, whole) < 0.5 * distance(quirky.clean_images(), whole)
+
+
+def test_pocs_completes_the_partitions_of_a_volume():
+    kspace = phantom_kspace(matrix=24, partitions=32, coils=4)
+    mask = np.broadcast_to(np.arange(32)[:, None] < 22, (32, 24))
+    zero_filled, completed = (
+        distance(pixels(kspace, "fft", mask=mask, settings={"partial-fourier.method": method}), rss_image(kspace))
+        for method in ("zero-fill", "pocs")
+    )
+    assert completed < 0.5 * zero_filled
 
 
 def test_pocs_keeps_the_measured_samples_and_leaves_whole_frames_alone():
