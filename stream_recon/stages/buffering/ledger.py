@@ -46,6 +46,9 @@ class Ledger:
                 sent = {getattr(counters, loop) for counters in self._lines if counters.encoding == index}
                 if (limit := grid.encoding.limits.get(loop)) and 0 < len(sent) < limit.count:
                     yield f"the header announces {limit.count} {loop}s, but only {len(sent)} came"
+                elif loop == "repetition":
+                    # A real-time scan runs until it is stopped.
+                    continue
                 elif limit and sent and not limit.minimum <= min(sent) <= max(sent) <= limit.maximum:
                     yield (
                         f"the {loop} counter runs from {min(sent)} to {max(sent)}, "
