@@ -257,7 +257,7 @@ def test_a_missing_external_reference_is_named():
 def test_homodyne_and_pocs_restore_an_object_with_a_smooth_phase(cut, method, reference):
     quirky = Quirky(reference=reference, **cut)
     whole = replace(quirky, partial_fourier=1, echo=1).clean_images()
-    (image,) = sr.reconstruct(quirky.scan(), settings={"partial-fourier.method": method})
+    (image,) = sr.reconstruct(quirky.scan(), settings={"partial-fourier.fill": method})
     assert image.meta["PartialFourier"] == method
     assert distance(image.pixels, whole) < 0.5 * distance(quirky.clean_images(), whole)
 
@@ -266,14 +266,14 @@ def test_pocs_completes_the_partitions_of_a_volume():
     kspace = phantom_kspace(matrix=24, partitions=32, coils=4)
     mask = np.broadcast_to(np.arange(32)[:, None] < 22, (32, 24))
     zero_filled, completed = (
-        distance(pixels(kspace, "fft", mask=mask, settings={"partial-fourier.method": method}), rss_image(kspace))
+        distance(pixels(kspace, "fft", mask=mask, settings={"partial-fourier.fill": method}), rss_image(kspace))
         for method in ("zero-fill", "pocs")
     )
     assert completed < 0.5 * zero_filled
 
 
 def test_pocs_keeps_the_measured_samples_and_leaves_whole_frames_alone():
-    pipeline = "[readout, buffer, partial-fourier: {method: pocs}]"
+    pipeline = "[readout, buffer, partial-fourier: {fill: pocs}]"
     quirky = Quirky(**PARTIAL)
     assert distance(frames(quirky.scan(), pipeline)[0].data[:, 0, 18:], quirky.kspace()[:, 18:]) < 1e-5
     assert np.array_equal(frames(Quirky().scan(), pipeline)[0].data, frames(Quirky().scan())[0].data)
@@ -281,8 +281,8 @@ def test_pocs_keeps_the_measured_samples_and_leaves_whole_frames_alone():
 
 def test_pocs_falls_back_to_zero_filling_without_a_symmetric_centre():
     quirky = Quirky(echo=0.55)
-    assert_clean(quirky, settings={"partial-fourier.method": "pocs"})
-    assert "zero-filling" in " ".join(warnings_of(quirky.scan(), settings={"partial-fourier.method": "pocs"}))
+    assert_clean(quirky, settings={"partial-fourier.fill": "pocs"})
+    assert "zero-filling" in " ".join(warnings_of(quirky.scan(), settings={"partial-fourier.fill": "pocs"}))
 
 
 @pytest.mark.parametrize("brain", ["brain_8ch_espirit", "brain_16ch_pulseq"])
@@ -291,7 +291,7 @@ def test_the_default_partial_fourier_method_is_the_best_on_real_brains(shared, b
     mask = np.arange(full.shape[1]) >= full.shape[1] // 4
     default, *others = (
         error(pixels(full, "fft", mask=mask, settings=chosen), rss_image(full))
-        for chosen in ({}, {"partial-fourier.method": "homodyne"}, {"partial-fourier.method": "pocs"})
+        for chosen in ({}, {"partial-fourier.fill": "homodyne"}, {"partial-fourier.fill": "pocs"})
     )
     assert default < min(others)
 

@@ -47,7 +47,7 @@ def noise_over_g(reference, method="zero-fill", **quirks):
     stride = 1 + (mode == "interleaved")
     quirky = Quirky(reference=mode, noise=NOISE, repetitions=stride * REPLICAS, **quirks)
     scan = quirky.scan()
-    settings = {**ONE_KERNEL, "buffer.reference_in_image": not left_out, "partial-fourier.method": method}
+    settings = {**ONE_KERNEL, "buffer.reference_in_image": not left_out, "partial-fourier.fill": method}
     outputs = outputs_of(scan, settings=settings)
     images = [output for output in outputs if isinstance(output, sr.Image)][::stride]
     assert [image.meta["Units"] for image in images] == ["SNR"] * REPLICAS

@@ -53,12 +53,12 @@ class PartialFourier(Stage):
     takes = (KSpace,)
     makes = (KSpace,)
 
-    method: Literal["zero-fill", "homodyne", "pocs"] = Field(
+    fill: Literal["zero-fill", "homodyne", "pocs"] = Field(
         "zero-fill",
         description="zero-fill leaves k-space as it is, which blurs. homodyne and pocs are sharper if the phase is "
         "smooth, and worse if not; homodyne also replaces the image's phase by that.",
     )
-    iterations: int = Field(4, ge=1, le=1000, description="Rounds of POCS.")
+    rounds: int = Field(4, ge=1, le=1000, description="Rounds of POCS.")
 
     def start(self, context: Context) -> None:
         self._jobs = context.jobs
@@ -69,12 +69,12 @@ class PartialFourier(Stage):
         if not reaches or message.aliased:
             yield message
             return
-        method = self.method
+        method = self.fill
         if method != "zero-fill" and (min(reaches.values()) < _MIN_REACH or not _peak_is_inside(message, reaches)):
             method = "zero-fill"
-            yield from self._warn(f"too little of k-space is symmetric about the echo for {self.method}: zero-filling")
+            yield from self._warn(f"too little of k-space is symmetric about the echo for {self.fill}: zero-filling")
         message = replace(message, meta={**message.meta, "PartialFourier": method})
         if method == "zero-fill":
             yield message
         else:
-            yield self._jobs.submit(_complete, message, self.iterations if method == "pocs" else 0)
+            yield self._jobs.submit(_complete, message, self.rounds if method == "pocs" else 0)
