@@ -13,7 +13,7 @@ from typing import Annotated
 
 import typer
 
-from stream_recon.cli import demo, noise, pipelines, plugins, run, send, serve, simulate
+from stream_recon.cli import demo, node, noise, pipelines, plugins, run, send, serve, simulate
 from stream_recon.cli.console import say
 from stream_recon.model.errors import StreamReconError, describe
 from stream_recon.version import __version__
@@ -26,6 +26,7 @@ for command in (
     demo.demo,
     run.run,
     serve.serve,
+    node.node,
     send.send,
     simulate.simulate,
     noise.noise,
