@@ -13,7 +13,7 @@ _OWN_GRID_MODES = ("embedded", "separate", "external", "other")
 
 def acquired_lines(data: Array) -> Array:
     """(..., kz, ky) from (..., coil, kz, ky, kx). One coil and one column tell, at a fraction of the cost of all."""
-    return data[..., 0, :, :, :].any(axis=-1) | data[..., data.shape[-1] // 2].any(axis=-3)
+    return np.logical_or(data[..., 0, :, :, :].any(axis=-1), data[..., data.shape[-1] // 2].any(axis=-3))
 
 
 def limits_of(buffer: ReconBuffer) -> list[Limit]:
@@ -64,7 +64,7 @@ def shares_the_centre(encoding: Encoding) -> bool:
 def averaged(data: Array, over_s: bool, over_n: bool, interleaved: bool) -> Array:
     """The mean over S and N. An `interleaved` line is averaged over only the frames that have it."""
     for axis in [axis for axis, wanted in ((2, over_n), (1, over_s)) if wanted and data.shape[axis] > 1]:
-        counts = np.float32(data.shape[axis])
+        counts = np.array(data.shape[axis], np.float32)
         if interleaved:
             counts = np.maximum(acquired_lines(data).sum(axis, keepdims=True), 1).astype(np.float32)
             counts = counts[..., np.newaxis, :, :, np.newaxis]

@@ -78,6 +78,8 @@ class CartesianGrappa(Unaliasing):
         reference = frames.dense_reference(group)
         if lattice.acceleration == 1:
             return self.combination(frames, reference, coils)
+        if lattice.acceleration > len(reference.data):
+            raise DataError(f"{len(reference.data)} channels cannot undo an acceleration of {lattice.acceleration}")
         stencil = self._stencil(lattice, frames.shape[0] > 1)
         fit = fit_on(reference, stencil, self.grappa_calib_over_determine_ratio)
         cross = fit.cross.reshape(fit.unknowns, len(stencil.targets), -1)[..., :coils].reshape(fit.unknowns, -1)

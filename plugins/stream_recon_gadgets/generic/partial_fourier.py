@@ -51,8 +51,8 @@ class PartialFourierFilter(_PartialFourier):
             # Both sides stop short. The longer one stands for the edge of a smaller k-space.
             symmetric_reach(length, sampled)
             early, late = 2 * (length // 2 - sampled.start + 1), 2 * (sampled.stop - length // 2)
-            inner = (late, slice(late - count, late)) if late > early else (early, slice(0, count))
-            return resize(self._window(*inner, share), (length,))
+            start = late - count if late > early else 0
+            return resize(self._window(max(early, late), slice(start, start + count), share), (length,))
         width = int(length * share)
         window = taper(length, sampled, width)
         if self.partial_fourier_filter_densityComp:
@@ -75,7 +75,7 @@ class PartialFourierPocs(_PartialFourier):
     partial_fourier_POCS_transitBand_E2: int = Field(16, ge=0, description="The same in kz.")
 
     def complete(self, array: ImageArray, ranges: list[slice]) -> ImageArray:
-        shape, sampled = array.data.shape[4:], (..., *ranges)
+        shape, (kz, ky, kx) = array.data.shape[4:], ranges
         images = array.data.astype(np.complex64, copy=False)
         estimate = measured = fft(images)
         smooth = ifft(measured * separable(list(map(symmetric_hann, shape, ranges))))
@@ -84,7 +84,7 @@ class PartialFourierPocs(_PartialFourier):
             checkpoint()
             estimate = fft(np.abs(images) * phase)
             restored = estimate.copy()
-            restored[sampled] = measured[sampled]
+            restored[..., kz, ky, kx] = measured[..., kz, ky, kx]
             previous, images = images, ifft(restored)
             if _norm(images - previous) < self.partial_fourier_POCS_thres * _norm(previous):
                 break

@@ -65,13 +65,12 @@ class ReferencePrep(_Averaging):
         apart = encoding.calibration_mode in ("separate", "external")
         block = cropped(source, keep_centre=not own or (shares_the_centre(encoding) and not apart))
         block = replace(block, data=self.mean_of(self._chosen(block.data), encoding))
-        if earlier and not own and _has_gaps(block.data):
+        usable = bool(own) or not _has_gaps(block.data)
+        if earlier and not usable:
             return ReconBit(data, earlier)
-        if own or _has_gaps(block.data):
-            # A copy, which does not keep the whole buffer in memory.
-            block = replace(block, data=block.data.copy())
-        if own or is_accelerated(encoding) or not self.prepare_ref_always:
-            self._prepared[place] = block
+        if not self.prepare_ref_always or (usable and is_accelerated(encoding)):
+            # A copy does not keep the whole buffer in memory.
+            block = self._prepared[place] = replace(block, data=block.data.copy())
         return ReconBit(data, block)
 
     def _chosen(self, data: Array) -> Array:
@@ -83,7 +82,7 @@ class ReferencePrep(_Averaging):
 
 
 def _has_gaps(data: Array) -> bool:
-    lines = acquired_lines(data).any(axis=(0, 1, 2))
+    lines = np.asarray(acquired_lines(data).any(axis=(0, 1, 2)))
     return analyse_sampling(lines, slice(None)).kind != "full"
 
 

@@ -15,6 +15,7 @@ from stream_recon import (
     ImageArray,
     Message,
     Output,
+    ReconBit,
     ReconBuffer,
     ReconData,
     Reference,
@@ -24,9 +25,17 @@ from stream_recon import (
 from stream_recon.numerics import ifft, resize
 from stream_recon_combiners import inati_maps
 from stream_recon_gadgets.generic.base import GenericGadget, spread
-from stream_recon_gadgets.generic.buffers import Place, cropped, place_of, reference_of, shares_the_centre
+from stream_recon_gadgets.generic.buffers import (
+    Place,
+    cropped,
+    is_accelerated,
+    place_of,
+    reference_of,
+    shares_the_centre,
+)
 from stream_recon_gadgets.generic.frames import Frames, Group, Index
 from stream_recon_gadgets.generic.labels import Labels
+from stream_recon_gadgets.generic.preparation import ReferencePrep
 from stream_recon_gadgets.generic.windows import hann, separable, symmetric_hann
 
 _T = TypeVar("_T")
@@ -77,16 +86,13 @@ class Reconstruction(GenericGadget):
     def start(self, context: Context) -> None:
         super().start(context)
         self._earlier: dict[Place, tuple[ReconBuffer, Calibrations]] = {}
+        self._always_referenced = any(
+            isinstance(stage, ReferencePrep) and stage.prepare_ref_always for stage in context.upstream.values()
+        )
 
     def process(self, message: ReconData) -> Iterator[Output]:
         for space, bit in enumerate(message.bits):
-            place, calibrations = place_of(space, bit), Calibrations(keep=False)
-            if reference := reference_of(bit):
-                reference = cropped(reference, keep_centre=True)
-                # Calibrations are as large as frames, so they are kept only once a buffer has come without a reference.
-                self._earlier[place] = reference, Calibrations(keep=True)
-            elif place in self._earlier:
-                reference, calibrations = self._earlier[place]
+            reference, calibrations = self._reference(space, bit)
             if not bit.data.data.size:
                 continue
             reference = reference or cropped(bit.data, keep_centre=True)
@@ -94,6 +100,16 @@ class Reconstruction(GenericGadget):
             if not frames.groups:
                 raise DataError("the k-space holds no acquired line")
             yield from self.reconstruct(frames, calibrations, message.waveforms)
+
+    def _reference(self, space: int, bit: ReconBit) -> tuple[ReconBuffer | None, Calibrations]:
+        """Calibrations are as large as frames, so they are kept only once a reference has served a second time."""
+        place, own = place_of(space, bit), reference_of(bit)
+        reference, earlier = own and cropped(own, keep_centre=True), self._earlier.get(place)
+        if earlier and (not reference or np.array_equal(reference.data, earlier[0].data)):
+            return earlier
+        if reference and (is_accelerated(self.encoding_of(space, reference)) or not self._always_referenced):
+            self._earlier[place] = reference, Calibrations(keep=True)
+        return reference, Calibrations(keep=False)
 
     @abstractmethod
     def reconstruct(

@@ -87,7 +87,7 @@ def _filled(data: Array, lines: Array, kernel: ImageKernel, steps: int, toleranc
     rows = kernel.of_rows(*np.divmod(np.arange(nz * ny), ny)).swapaxes(1, 2).reshape(nz * ny, -1, coils**2)
     if nz == 1:
         plane = np.moveaxis(data[:, 0], 0, -1)
-        solved = _solve(kernel.along_readout @ rows, plane, ~plane.any(axis=-1), steps, tolerance)
+        solved = _solve(kernel.along_readout @ rows, plane, np.logical_not(plane.any(axis=-1)), steps, tolerance)
         return np.moveaxis(solved, -1, 0)[:, np.newaxis]
     hybrid = np.moveaxis(ifft(data, (-1,)), 0, -1)
 
@@ -117,8 +117,7 @@ def _solve(matrices: Array, plane: Array, missing: Array, steps: int, tolerance:
     pull = operator(solution)
     misfit = first_misfit = _inner(solution, pull)
     gradient = -pull * unknown
-    direction, slope, trace = gradient.copy(), _inner(gradient, gradient), 0.0
-    carried = 0.0
+    direction, slope, trace, carried = gradient.copy(), _inner(gradient, gradient), 0.0, 0.0
     for _ in range(steps):
         checkpoint()
         change = operator(direction) * unknown
