@@ -22,6 +22,7 @@ from support import decoded, distance, edited, exchanged, lines_of, plan_of
 WHITEN, CENTRE, CROP = "NoiseAdjustGadget", "AsymmetricEchoAdjustROGadget", "RemoveROOversamplingGadget"
 BUCKETS = "AcquisitionAccumulateTriggerGadget"
 BUFFERS = {"BucketToBufferGadget": {"N_dimension": "contrast", "S_dimension": "average"}}
+PREPARE = "GenericReconCartesianReferencePrepGadget"
 UPSTREAMS = {
     "nothing": [],
     "whitened": [WHITEN],
@@ -29,6 +30,7 @@ UPSTREAMS = {
     "buckets": [WHITEN, CENTRE, CROP, BUCKETS],
     "buffers": [WHITEN, CENTRE, CROP, BUCKETS, BUFFERS],
     "oversampled buffers": [WHITEN, CENTRE, BUCKETS, BUFFERS],
+    "prepared": [WHITEN, CENTRE, CROP, BUCKETS, BUFFERS, PREPARE, "GenericReconEigenChannelGadget"],
 }
 # For the captures that hold raw data, the scan that they were made from.
 SOURCES = {
@@ -187,11 +189,16 @@ def test_warnings_are_logged_and_not_sent(answer, caplog):
     assert "announces 2 slices" in caplog.text
 
 
-def test_a_reshaped_reference_is_refused(shared, node):
+def test_a_cropped_reference_is_used_and_an_averaged_one_is_refused(shared, node):
     _, header, recon_data, _ = captured(shared, "23_ext_recondata", "gt2node")
     (bit,) = recon_data.bits
-    cropped = replace(bit, reference=replace(bit.reference, data=bit.reference.data[..., 8:24, :]))
-    reply = exchanged(node.port, traffic(header.text, [sr.ReconData((cropped,))]))
+
+    def answer_to(**changes):
+        changed = replace(bit, reference=replace(bit.reference, **changes))
+        return exchanged(node.port, traffic(header.text, [sr.ReconData((changed,))]))
+
+    assert answer_to(data=bit.reference.data[..., 8:24, :]) == answer_to()
+    reply = answer_to(headers=bit.reference.headers.repeat(2, axis=2))
     assert "put the node before GenericReconCartesianReferencePrepGadget" in error_in(reply)
 
 

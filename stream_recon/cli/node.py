@@ -38,8 +38,10 @@ def node(
 
     handler = logging.StreamHandler()
     handler.setFormatter(_PlainFormatter("%(asctime)s %(levelname)-7s %(message)s"))
-    logging.getLogger("stream_recon").addHandler(handler)
-    logging.getLogger("stream_recon").setLevel(logging.DEBUG if verbose else logging.INFO)
+    logger = logging.getLogger("stream_recon")
+    # A Python gadget that logs gives the root logger a handler, and every line would show twice.
+    logger.handlers, logger.propagate = [handler], False
+    logger.setLevel(logging.DEBUG if verbose else logging.INFO)
     trust = Trust(tuple(allow_module or ()), tuple(allow_address or ()), allow_child_processes)
     plugins, folders = plugin or (), pipeline_folder or ()
     server = NodeServer(

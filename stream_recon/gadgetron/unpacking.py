@@ -2,20 +2,22 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from stream_recon.gadgetron.lines import batched, single_lines
 from stream_recon.model.arrays import Array
-from stream_recon.model.compound import Bucket, ReconBit, ReconBuffer, ReconData
+from stream_recon.model.compound import Bucket, ReconBuffer, ReconData
 from stream_recon.model.errors import DataError
 from stream_recon.model.messages import Message, Readouts
-from stream_recon.model.records import Counters
+from stream_recon.model.records import Counters, Flag, has_flag
+from stream_recon.numerics.reference import bounding_box
 
 _BATCH_LINES = 64
 _MISFIT = (
-    "the ReconData's {} no longer matches its readout headers; "
-    "put the node before GenericReconCartesianReferencePrepGadget and whatever else reshapes it"
+    "a buffer of the ReconData no longer matches its readout headers; "
+    "put the node before GenericReconCartesianReferencePrepGadget and whatever else averages or reshapes it"
 )
 
 
@@ -26,7 +28,7 @@ def unpacked(message: Bucket | ReconData) -> Iterator[Message]:
         data, reference = list(single_lines(*message.data)), list(single_lines(*message.reference))
     else:
         data = [line for bit in message.bits for line in _buffer_lines(bit.data)]
-        reference = [line for bit in message.bits for line in _reference_lines(bit)]
+        reference = [line for bit in message.bits for line in _calibration_lines(bit.reference)]
     lines = _in_order([*_without(reference, data), *data])
     for start in range(0, len(lines), _BATCH_LINES):
         yield from batched(lines[start : start + _BATCH_LINES])
@@ -57,32 +59,22 @@ def _acquired(headers: Array) -> Array:
     return headers["number_of_samples"] > 0
 
 
-def _fits(buffer: ReconBuffer) -> bool:
-    shape, headers = buffer.data.shape, buffer.headers[_acquired(buffer.headers)]
-    lengths = headers["number_of_samples"].astype(int)
-    kept = lengths - headers["discard_pre"] - headers["discard_post"]
-    return buffer.headers.shape == shape[:3] + shape[4:6] and bool(((lengths == shape[-1]) | (kept <= shape[-1])).all())
-
-
-def _reference_lines(bit: ReconBit) -> Iterator[Readouts]:
-    reference = bit.reference
-    if reference is None or not reference.data.size:
+def _calibration_lines(reference: ReconBuffer | None) -> Iterator[Readouts]:
+    """The reference's other lines are copies of imaging lines, of this buffer or of an earlier one."""
+    if reference is None or not has_flag(reference.headers[_acquired(reference.headers)], Flag.CALIBRATION_ONLY).any():
         return
-    if _fits(reference):
-        yield from _buffer_lines(reference)
-        return
-    ours, theirs = (
-        {_identity(header) for header in buffer.headers[_acquired(buffer.headers)]} for buffer in (bit.data, reference)
-    )
-    if not theirs <= ours:
-        raise DataError(_MISFIT.format("reference"))
+    if reference.headers.shape[3:] != reference.data.shape[4:6]:
+        # GenericReconCartesianReferencePrepGadget crops the data to the sampled span, but not the headers.
+        kz, ky = bounding_box(np.asarray(_acquired(reference.headers).any(axis=(0, 1, 2))))
+        reference = replace(reference, headers=reference.headers[..., kz, ky])
+    yield from (line for line in _buffer_lines(reference) if has_flag(line.headers, Flag.CALIBRATION_ONLY)[0])
 
 
 def _buffer_lines(buffer: ReconBuffer) -> Iterator[Readouts]:
     if not buffer.data.size:
         return
-    if not _fits(buffer):
-        raise DataError(_MISFIT.format("k-space"))
+    if buffer.headers.shape != buffer.data.shape[:3] + buffer.data.shape[4:6]:
+        raise DataError(_MISFIT)
     acquired = _acquired(buffer.headers)
     headers, samples = buffer.headers[acquired], buffer.data.shape[-1]
     length, centre, pre, post = (
@@ -93,8 +85,10 @@ def _buffer_lines(buffer: ReconBuffer) -> Iterator[Readouts]:
     centred = (length == samples) & (centre == length // 2)
     start = np.where(centred, pre, int(buffer.sampling["limits"][0]["centre"]) - centre)
     stop = start + length - pre - post
-    if (start < 0).any() or (stop > samples).any():
-        raise DataError(_MISFIT.format("readout length"))
+    # Lines are whole, or are exactly what was kept of one of them.
+    resized = len(headers) and not ((length == samples) | (stop - start == samples)).any()
+    if resized or (start < 0).any() or (stop > samples).any():
+        raise DataError(_MISFIT)
     headers["center_sample"] = start + centre - pre
     headers["number_of_samples"], headers["discard_pre"], headers["discard_post"] = samples, start, samples - stop
     headers["trajectory_dimensions"] = 0
