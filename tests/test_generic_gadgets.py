@@ -31,7 +31,7 @@ NO_DOWNSTREAM = '<property name="downstream_coil_compression_thres" value="0.01"
 VOLUME = {"matrix": 24, "partitions": 20, "reference_lines": 14}
 METHODS = {
     "gadget": (),
-    "spirit-gadget": (SPIRIT, NO_DOWNSTREAM),
+    "spirit-gadget": (with_property(GRAPPA, spirit_kSize_RO=3, spirit_kSize_E1=5), SPIRIT, NO_DOWNSTREAM),
     "grappa": ((GRAPPA, "grappa"),),
     "pruno": ((GRAPPA, "pruno"),),
 }
@@ -91,6 +91,21 @@ def test_images_show_the_object(name, settings):
     simulation = simulated(**settings)
     (image,) = outputs(simulation.scan(), method(name))
     assert error(image.data, truth(simulation)) < 0.08
+
+
+@pytest.mark.parametrize("name", ["gadget", "spirit-gadget", "grappa"])
+@pytest.mark.parametrize("acceleration", [1, 2])
+def test_volume_without_its_corners_and_early_lines(name, acceleration):
+    simulation = simulated(**VOLUME, acceleration=acceleration)
+    scan = simulation.scan()
+
+    def scanned(line):
+        ky, kz = counter(line, "ky"), counter(line, "kz")
+        return ky >= 4 and ((ky - 12) / 12.5) ** 2 + ((kz - 10) / 10.5) ** 2 <= 1
+
+    lines = [line for line in lines_of(scan) if scanned(line)]
+    (image,) = outputs(with_lines(scan, lines), method(name))
+    assert error(image.data, truth(simulation)) < 0.15
 
 
 @pytest.mark.parametrize("downstream", ["true", "false"])

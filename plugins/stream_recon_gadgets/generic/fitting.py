@@ -1,24 +1,53 @@
 """Gadgetron's way of fitting a kernel to the reference."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from stream_recon import Array, DataError, Reference
-from stream_recon_grappa import Fit, Stencil
+from stream_recon.numerics import gram_of_blocks
+from stream_recon_grappa import Stencil
+from stream_recon_grappa.fit import fit_positions
+from stream_recon_grappa.kernel import anchor_blocks
 
 _MAX_UNKNOWNS = 16384
+_BLOCK_COLUMNS = 2048
 # A ridge below this share of the diagonal is lost in the rounding of single-precision samples.
-_LEAST_RIDGE = 1e-9
+_LEAST_RIDGE = 1e-7
 
 
-def fit_on(reference: Reference, stencil: Stencil, fits_per_unknown: float) -> Fit:
-    """In a volume, only as many columns about the echo are used as give `fits_per_unknown`, if that exceeds 1."""
+def normal_equations(
+    reference: Reference, stencil: Stencil, fits_per_unknown: float, kept: int | None = None
+) -> tuple[Array, Array]:
+    """The `gram` and `cross` of a Fit, for the first `kept` target coils. A fixed ridge needs none of its spectrum.
+
+    In a volume, only as many columns about the echo are used as give `fits_per_unknown`, if that exceeds 1.
+    """
+    _check(reference, stencil)
+    data = reference.data / np.abs(reference.data).max()
+    unknowns, volume = stencil.unknowns(len(data)), data.shape[1] > 1
+    nz, ny, nx = fit_positions(stencil, data.shape[1:])
+    start, wanted = 0, max(math.ceil(min(fits_per_unknown * unknowns, nz * ny * nx)) // (nz * ny), 1)
+    if volume and fits_per_unknown > 1 and wanted < nx:
+        echo = int(np.abs(data[0].sum(axis=(0, 1))).argmax())
+        start = min(max(echo - wanted // 2 - stencil.width // 2, 0), nx - 1)
+        nx = min(start + wanted, nx)
+    columns = slice(start + stencil.width // 2, nx + stencil.width // 2)
+    targets = Stencil(stencil.targets, stencil.targets, width=1)
+
+    def equations(anchors: Array) -> Array:
+        return np.concatenate([stencil.gather(data, anchors, columns), targets.gather(data[:kept], anchors, columns)])
+
+    blocks = anchor_blocks(np.argwhere(np.ones((nz, ny))) - stencil.bounds[0], columns, _BLOCK_COLUMNS)
+    moments = gram_of_blocks(equations, blocks, np.float32 if volume else np.float64).conj()
+    return moments[:unknowns, :unknowns], moments[:unknowns, unknowns:]
+
+
+def _check(reference: Reference, stencil: Stencil) -> None:
     coils, *shape = reference.data.shape
     if coils < 2:
         raise DataError("the scan is undersampled but has a single channel, so it cannot be unaliased")
-    if any(size < span for size, span in zip(shape, stencil.span, strict=True)):
+    if not all(fit_positions(stencil, tuple(shape))):
         nz, ny, nx = stencil.span
         needed = f"{ny if nz == 1 else f'{ny} x {nz}'} lines of {nx} samples"
         raise DataError(f"{reference.counters}: {reference} are too few for the kernel, which spans {needed}")
@@ -26,13 +55,6 @@ def fit_on(reference: Reference, stencil: Stencil, fits_per_unknown: float) -> F
         raise DataError(f"a kernel of {stencil.unknowns(coils)} unknowns is too large; shrink it or compress the coils")
     if not np.isfinite(reference.data).all():
         raise DataError("the reference holds NaN or infinite samples")
-    *lines, columns = (size - span + 1 for size, span in zip(shape, stencil.span, strict=True))
-    wanted = max(math.ceil(fits_per_unknown * stencil.unknowns(coils)) // math.prod(lines), 1)
-    if shape[0] > 1 and fits_per_unknown > 1 and wanted < columns:
-        echo = int(np.abs(reference.data[0].sum(axis=(0, 1))).argmax())
-        start = min(max(echo - wanted // 2 - stencil.width // 2, 0), columns - 1)
-        reference = replace(reference, data=reference.data[..., start : start + wanted + stencil.width - 1])
-    return Fit(reference, stencil)
 
 
 def ridge_solution(gram: Array, cross: Array, share: float) -> Array:

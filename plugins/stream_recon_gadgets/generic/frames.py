@@ -29,6 +29,8 @@ class Frames:
         if encoding.trajectory not in ("cartesian", "epi", "other"):
             raise DataError(f"the trajectory is {encoding.trajectory}, but this reconstruction is Cartesian")
         check_pair(buffer.data, reference.data)
+        if buffer.headers.shape[:3] != buffer.data.shape[:3]:
+            raise DataError(f"the buffer has {buffer.data.shape[:3]} frames but headers for {buffer.headers.shape[:3]}")
         self.space = space
         self.encoding = encoding
         self.buffer = buffer

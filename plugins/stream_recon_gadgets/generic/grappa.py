@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from stream_recon import Array, DataError, Lattice, Message, Output, Waveform
-from stream_recon_gadgets.generic.fitting import fit_on, ridge_solution
+from stream_recon_gadgets.generic.fitting import normal_equations, ridge_solution
 from stream_recon_gadgets.generic.frames import Frames, Group, Index
 from stream_recon_gadgets.generic.labels import G_FACTOR, SNR_MAP
 from stream_recon_gadgets.generic.reconstruction import Calibrations, Unaliasing, images_by_group, weighted_image
@@ -81,9 +81,8 @@ class CartesianGrappa(Unaliasing):
         if lattice.acceleration > len(reference.data):
             raise DataError(f"{len(reference.data)} channels cannot undo an acceleration of {lattice.acceleration}")
         stencil = self._stencil(lattice, frames.shape[0] > 1)
-        fit = fit_on(reference, stencil, self.grappa_calib_over_determine_ratio)
-        cross = fit.cross.reshape(fit.unknowns, len(stencil.targets), -1)[..., :coils].reshape(fit.unknowns, -1)
-        kernel = GrappaKernel(lattice, stencil, ridge_solution(fit.gram, cross, self.grappa_reg_lamda))
+        gram, cross = normal_equations(reference, stencil, self.grappa_calib_over_determine_ratio, coils)
+        kernel = GrappaKernel(lattice, stencil, ridge_solution(gram, cross, self.grappa_reg_lamda))
         return unmixing_weights(kernel, self.combination(frames, reference, coils))
 
     def _stencil(self, lattice: Lattice, volume: bool) -> Stencil:

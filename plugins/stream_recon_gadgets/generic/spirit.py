@@ -8,7 +8,7 @@ from pydantic import Field
 
 from stream_recon import Array, Message, Output, Reference, Waveform, checkpoint
 from stream_recon.numerics import fft, ifft, map_blocks
-from stream_recon_gadgets.generic.fitting import fit_on, ridge_solution
+from stream_recon_gadgets.generic.fitting import normal_equations, ridge_solution
 from stream_recon_gadgets.generic.frames import Frames, Group, Index
 from stream_recon_gadgets.generic.reconstruction import Calibrations, Reconstruction, images_by_group, weighted_image
 from stream_recon_grappa import Stencil
@@ -73,10 +73,10 @@ class CartesianSpirit(Reconstruction):
         stencil = Stencil(np.argwhere(np.ones(size)) - size // 2, np.zeros((1, 2), int), self.spirit_kSize_RO | 1)
         coils = len(reference.data)
         others = np.arange(stencil.unknowns(coils)) // coils != stencil.unknowns(1) // 2
-        fit = fit_on(reference, stencil, self.spirit_calib_over_determine_ratio * others.mean())
+        gram, cross = normal_equations(reference, stencil, self.spirit_calib_over_determine_ratio * others.mean())
         ridge = self.spirit_reg_lamda or (_RIDGE_FOR_PARTITIONS if frames.encoding.acceleration[0] > 1 else _RIDGE)
-        weights = np.empty(fit.cross.shape, np.complex64)
-        weights[others] = ridge_solution(fit.gram[np.ix_(others, others)], fit.cross[others], ridge)
+        weights = np.empty(cross.shape, np.complex64)
+        weights[others] = ridge_solution(gram[np.ix_(others, others)], cross[others], ridge)
         weights[~others] = -np.eye(coils)
         return ImageKernel(stencil, weights, frames.shape)
 
