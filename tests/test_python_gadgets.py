@@ -20,7 +20,7 @@ from stream_recon.gadgetron.package import gadgetron
 from support import command, decoded, exchanged, joined, lines_of, plan_of
 
 PIPELINES = Path(__file__).parents[1] / "pipelines"
-EVERYWHERE = pytest.mark.parametrize("process", ["inline", "child"])
+EVERYWHERE = pytest.mark.parametrize("placement", ["inline", "child"])
 EXAMPLES = "gadgetron.examples"
 
 
@@ -77,15 +77,15 @@ def test_captured_clients_get_the_recorded_images(server, shared, name):
 @pytest.mark.parametrize(
     ("name", "target"), [("20_ext_acquisitions", "recon_acquisitions"), ("21_ext_bucket", "recon_buffers")]
 )
-def test_examples_answer_as_they_did_in_gadgetron(shared, name, target, process):
-    ours = outputs(node_input(shared, name), gadget(target, EXAMPLES, process=process))
+def test_examples_answer_as_they_did_in_gadgetron(shared, name, target, placement):
+    ours = outputs(node_input(shared, name), gadget(target, EXAMPLES, placement=placement))
     recorded = captured(shared, name, "node2gt")[:-1]
     assert list(map(type, ours)) == list(map(type, recorded))
     assert_same_images(images_in(ours), images_in(recorded), tolerance=1e-6)
 
 
 @EVERYWHERE
-def test_recon_buffers_takes_recon_data(shared, process):
+def test_recon_buffers_takes_recon_data(shared, placement):
     sorting = [
         "NoiseAdjustGadget",
         "RemoveROOversamplingGadget",
@@ -93,12 +93,12 @@ def test_recon_buffers_takes_recon_data(shared, process):
         {"BucketToBufferGadget": {"split_slices": True}},
     ]
     source = sr.open_scan(shared(f"{CAPTURES}/in_tiny.h5"))
-    images = images_in(outputs(source, *sorting, gadget("recon_buffers", EXAMPLES, process=process)))
+    images = images_in(outputs(source, *sorting, gadget("recon_buffers", EXAMPLES, placement=placement)))
     assert_same_images(images, reference_images(shared, "tiny.external_python_buffer_example"))
 
 
 @pytest.mark.parametrize(
-    "stage", [gadget("pass_through", EXAMPLES), gadget("pass_through", EXAMPLES, process="child"), gadget("Identity")]
+    "stage", [gadget("pass_through", EXAMPLES), gadget("pass_through", EXAMPLES, placement="child"), gadget("Identity")]
 )
 def test_every_kind_of_message_passes_byte_for_byte(shared, scan, stage):
     names = "22_ext_bucket_waveforms", "23_ext_recondata", "24_ext_imagearray", "25_ext_imagearray_waveforms"
@@ -135,19 +135,19 @@ def test_an_identity_gadget_keeps_the_noise_level_in_a_native_pipeline():
 
 
 @EVERYWHERE
-def test_an_exception_ends_the_scan_with_its_message_and_no_code_runs_twice(scan, process):
+def test_an_exception_ends_the_scan_with_its_message_and_no_code_runs_twice(scan, placement):
     sent = []
     with pytest.raises(sr.StageError, match="'python-gadget' failed: TypeError: a mistake inside"):
-        sent.extend(run_of(scan, gadget("Failing", process=process)))
+        sent.extend(run_of(scan, gadget("Failing", placement=placement)))
     assert wire(sent) == wire([scan.messages[0][:1]])
 
 
 @EVERYWHERE
-def test_wait_params_trajectories_and_a_skipped_init(shared, scan, process):
+def test_wait_params_trajectories_and_a_skipped_init(shared, scan, placement):
     configuration = "<configuration><property><name>a</name><value>1</value></property></configuration>"
     # Gadgetron drops what the schema does not know before a gadget parses the header.
     header = parse_header(scan.header.xml.replace("<encoding>", "<vendorExtra/><encoding>"))
-    stage = gadget("Collecting", process=process, configuration=configuration, properties={"b": True, "c": 0.5})
+    stage = gadget("Collecting", placement=placement, configuration=configuration, properties={"b": True, "c": 0.5})
     *lines, report = outputs(replace(scan, header=header), stage)
     assert wire(lines) == wire(scan.messages[::2])
     matrix = str(header.encodings[0].encoded.matrix[2])
@@ -204,7 +204,7 @@ def test_a_gadget_needs_no_header(scan):
     [
         (gadget("WrongArguments"), r"cannot take \(AcquisitionHeader, ndarray\)"),
         (gadget("send_nonsense"), "no writer takes an item of the type str"),
-        (gadget("killed", process="child"), "process was killed by signal 9"),
+        (gadget("killed", placement="child"), "process was killed by signal 9"),
         (gadget("Identty"), "did you mean 'Identity'"),
         (gadget("anything", "no_such_module"), "cannot import the module no_such_module"),
         (gadget("getcwd"), "itself defines"),
@@ -237,18 +237,18 @@ def assert_flows(scan, stage):
 
 
 @EVERYWHERE
-def test_output_flows_while_input_is_still_coming(scan, process):
-    assert_flows(scan, gadget("pass_through", EXAMPLES, process=process))
+def test_output_flows_while_input_is_still_coming(scan, placement):
+    assert_flows(scan, gadget("pass_through", EXAMPLES, placement=placement))
 
 
-@pytest.mark.parametrize(("target", "process"), [("endless", "inline"), ("stuck", "child")])
-def test_cancelling_leaves_no_thread_or_process(scan, target, process):
-    running = iter(run_of(scan, gadget(target, process=process, name="cancelled")))
+@pytest.mark.parametrize(("target", "placement"), [("endless", "inline"), ("stuck", "child")])
+def test_cancelling_leaves_no_thread_or_process(scan, target, placement):
+    running = iter(run_of(scan, gadget(target, placement=placement, name="cancelled")))
     pid = int(next(running).meta["pid"])
-    assert (pid == os.getpid()) == (process == "inline")
+    assert (pid == os.getpid()) == (placement == "inline")
     running.close()
     assert eventually(lambda: not threads_of("cancelled"))
-    if process == "child":
+    if placement == "child":
         with pytest.raises(ProcessLookupError):
             os.kill(pid, 0)
 
@@ -325,7 +325,7 @@ def test_a_client_imports_a_module_only_if_allowed(scan, tmp_path, monkeypatch):
 def test_a_client_starts_a_child_only_if_allowed(scan, tmp_path):
     trace = tmp_path / "trace"
     node = (
-        '<execute type="python" name="example_gadgets" target="leave_trace" process="child"/>'
+        '<execute type="python" name="example_gadgets" target="leave_trace" placement="child"/>'
         f'<configuration><property name="path" value="{trace}"/></configuration>'
     )
     assert "--allow-child-processes" in texts_for(scan, node, sr.Trust(modules=("example_gadgets",)))
@@ -347,6 +347,6 @@ def test_a_client_connects_only_if_allowed(scan):
 def test_listing_the_stages_imports_neither_package(monkeypatch):
     monkeypatch.setenv("PYTHONPROFILEIMPORTTIME", "1")
     listing = command("plugins", "python-gadget")
-    assert "process: inline | child" in listing.stdout
+    assert "placement: inline | child" in listing.stdout
     assert "stream_recon.gadgetron.stages" in listing.stderr
     assert not re.search(r"\| +(gadgetron|ismrmrd)$", listing.stderr, re.MULTILINE)

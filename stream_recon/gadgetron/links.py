@@ -199,16 +199,6 @@ class ChildLink(_SocketLink):
         return self._child.returncode
 
 
-class _Arrivals(list[Message]):
-    """A job's list of messages that is filled while the runner goes through it."""
-
-    def __init__(self, messages: Iterator[Message]) -> None:
-        self._messages = messages
-
-    def __iter__(self) -> Iterator[Message]:
-        return self._messages
-
-
 class NodeLink(_SocketLink):
     """A node does not say when it is done with a message, so its output leaves whenever it comes."""
 
@@ -244,7 +234,7 @@ class NodeLink(_SocketLink):
 
         ready: Future[tuple[None, float]] = Future()
         ready.set_result((None, 0.0))
-        yield Job(ready, lambda _: _Arrivals(map(restore, self.mailbox.unless(superseded))))
+        yield Job(ready, lambda _: map(restore, self.mailbox.unless(superseded)))
 
     def _handle(self, control: Control) -> None:
         if control.id == Id.ERROR:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 from xml.etree.ElementTree import SubElement, tostring
 
 from pydantic import Field, field_validator
@@ -73,7 +73,7 @@ class PythonGadget(_Host):
     module: str = Field(description="The module's dotted name. It is looked for on Python's path.")
     target: str = Field(description="The class or function, which that module or a submodule of it must define.")
     placement: Literal["inline", "child"] = Field(
-        "inline", alias="process", description="Where it runs: in this process, or in one of its own."
+        "inline", description="Where it runs: in this process, or in one of its own."
     )
 
     @field_validator("module")
@@ -90,19 +90,11 @@ class PythonGadget(_Host):
             raise ValueError("it must be a public name without dots")
         return name
 
-    def model_dump(self, **options: Any) -> dict[str, Any]:
-        return super().model_dump(**{**options, "by_alias": True})
-
     def needs(self) -> Iterable[Need]:
         return [Need("module", self.module), *[Need("program")] * (self.placement == "child")]
 
     def _link(self, name: str, opening: Opening) -> Link:
         return (ChildLink if self.placement == "child" else InlineLink)(name, self.module, self.target, opening)
-
-
-# Pipelines know a parameter by its key here, and no field can be called `process`, which is every stage's method.
-PythonGadget.model_rebuild()
-PythonGadget.model_fields["process"] = PythonGadget.model_fields.pop("placement")
 
 
 class External(_Host):

@@ -1,7 +1,7 @@
 """Heavy work that a stage hands to the run's executor."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, wait
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
@@ -37,6 +37,11 @@ class Job(Generic[_T]):
         while not wait([self.future], _CANCEL_POLL_SECONDS).done:
             checkpoint()
         return self.convert(self.future.result()[0])
+
+    def outputs(self) -> Iterable[Any]:
+        """The result as messages: a job gives one, a list, or an iterator that yields them as they come."""
+        result = self.result()
+        return result if isinstance(result, list | Iterator) else [result]
 
     def then(self, function: Callable[[_T], _U]) -> "Job[_U]":
         """A job for `function` of this one's result. It runs on the thread that waits, so keep it light."""

@@ -110,8 +110,7 @@ class Node:
         if not isinstance(item, Job):
             self.outlet.send(item)
             return not isinstance(item, End)
-        result = item.result()
-        for message in result if isinstance(result, list) else [result]:
+        for message in item.outputs():
             self.outlet.send(self._checked(message))
         return True
 

@@ -163,7 +163,7 @@ class _Chain:
         configuration = Element("configuration")
         for name, item in properties.items():
             SubElement(configuration, "property", name=name, value=item.value)
-        wanted = {"module": "python_module", "target": "python_class", "process": "process"}
+        wanted = {"module": "python_module", "target": "python_class", "placement": "placement"}
         parameters = {key: properties[name].value for key, name in wanted.items() if name in properties}
         return self._add(
             node, "python-gadget", inputs, {**parameters, "configuration": tostring(configuration, "unicode")}

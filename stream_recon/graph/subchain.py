@@ -39,6 +39,5 @@ class Subchain:
 
     def _forward(self, outputs: Iterable[Output], first: int) -> Iterator[Message]:
         for output in outputs:
-            result = output.result() if isinstance(output, Job) else output
-            for message in result if isinstance(result, list) else [result]:
+            for message in output.outputs() if isinstance(output, Job) else [output]:
                 yield from self.push(message, first)

@@ -38,6 +38,8 @@ class Server:
     and these may import, start or connect to only what `trust` allows.
     """
 
+    connection_class: type[Connection] = Connection
+
     def __init__(
         self,
         host: str = defaults.HOST,
@@ -100,7 +102,7 @@ class Server:
 
     def _handle(self, client: socket.socket, address: tuple[Any, ...], _: object) -> Any:
         name = f"scan {next(self._numbers)} from {address[0]}"
-        connection = Connection(client, name, self._planner, self._noise, self._idle_seconds)
+        connection = self.connection_class(client, name, self._planner, self._noise, self._idle_seconds)
         self._connections.add(connection)
         try:
             connection.serve()

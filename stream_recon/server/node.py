@@ -1,10 +1,8 @@
 """Listening as an external node, for a Gadgetron whose chain has a <connect>."""
 
-import socket
 import time
 from collections.abc import Iterator
 from contextlib import closing, suppress
-from typing import Any
 
 from stream_recon.formats.header_reader import parse_header
 from stream_recon.formats.wire import CLOSE, Control, Id, encode, name_of, text_message
@@ -55,11 +53,4 @@ class _NodeConnection(Connection):
 class NodeServer(Server):
     """A server for Gadgetron's side of the protocol. The pipeline and its settings come from the configuration."""
 
-    def _handle(self, client: socket.socket, address: tuple[Any, ...], _: object) -> Any:
-        name = f"node scan {next(self._numbers)} from {address[0]}"
-        connection = _NodeConnection(client, name, self._planner, self._noise, self._idle_seconds)
-        self._connections.add(connection)
-        try:
-            connection.serve()
-        finally:
-            self._connections.discard(connection)
+    connection_class = _NodeConnection
