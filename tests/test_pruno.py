@@ -123,9 +123,9 @@ def test_the_direct_solver_equals_converged_cg(lines, step, height, embedded, ex
     assert distance(direct[:, 0, ~mask], iterated[:, 0, ~mask]) < 2e-3
 
 
-@pytest.mark.parametrize("steps", [(2, 1), (1, 2)])
-def test_the_direct_solver_takes_a_volume_with_gaps_along_either_axis(steps):
-    full = phantom_kspace(matrix=8, lines=21, partitions=20, coils=6) + 0.002 * random_complex((6, 20, 21, 8))
+@pytest.mark.parametrize(("steps", "coils"), [((2, 1), 6), ((1, 2), 18)])
+def test_the_direct_solver_takes_a_volume_with_gaps_along_either_axis(steps, coils):
+    full = phantom_kspace(matrix=8, lines=21, partitions=20, coils=coils) + 0.002 * random_complex((coils, 20, 21, 8))
     frame = kspace_from_array(full, np.outer(line_mask(20, steps[0], 10), line_mask(21, steps[1], 10)))
     calibration = sr.calibrate(frame, PrunoCalibrator())
     direct = sr.fill(frame, calibration, Pruno(solver="direct"))

@@ -108,19 +108,19 @@ def quality() -> None:
 
 
 def speed() -> None:
-    frame = _table_1_frame(_shepp_logan(), 4)
-    methods = {
-        "pruno (target 0.3 s)": (PrunoCalibrator(), Pruno()),
-        "published PRUNO (paper: 3.5 minutes)": (PrunoCalibrator(window=(5, 5), count=100), SIMULATED_SOLVER),
-        "spirit": (SpiritCalibrator(), Spirit()),
-        "l1-spirit": (SpiritCalibrator(), L1Spirit()),
-    }
+    full = _shepp_logan()
+    table_1, usual = _table_1_frame(full, 4), kspace_from_array(full, common.lattice_mask([256], [4], 24))
+    runs = [
+        ("pruno (target 0.3 s)", table_1, PrunoCalibrator(), Pruno()),
+        ("published PRUNO (paper: 3.5 minutes)", table_1, PrunoCalibrator(window=(5, 5), count=100), SIMULATED_SOLVER),
+        ("pruno", usual, PrunoCalibrator(), Pruno()),
+        ("spirit", usual, SpiritCalibrator(), Spirit()),
+        ("l1-spirit", usual, SpiritCalibrator(), L1Spirit()),
+    ]
     rows = []
     with single_threaded_blas():
-        for name, (calibrator, reconstructor) in methods.items():
+        for name, frame, calibrator, reconstructor in runs:
             calibration, calibrating = common.timed(functools.partial(sr.calibrate, frame, calibrator))
             _, filling = common.timed(functools.partial(sr.fill, frame, calibration, reconstructor))
-            rows.append([name, calibrating, filling, calibrating + filling])
-    common.print_table(
-        "256 x 256 x 8 at R = 4 with Table 1's reference: seconds", ["Method", "calibrate", "fill", "total"], rows
-    )
+            rows.append([name, frame.reference.data.shape[2], calibrating, filling, calibrating + filling])
+    common.print_table("256 x 256 x 8 at R = 4: seconds", ["Method", "ACS block", "calibrate", "fill", "total"], rows)

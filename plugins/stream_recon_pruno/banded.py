@@ -1,5 +1,6 @@
 """The direct solver. Where whole lines are missing, each pixel along them has its own block-banded system."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -9,13 +10,14 @@ from stream_recon.numerics import CompositeKernel, fft, ifft, map_blocks
 
 _BLOCK_BYTES = 64 << 20
 # A ridge bounds the condition number. Below this one, single precision is not enough.
-_SINGLE_PRECISION_RIDGE = 1e-4
+_SINGLE_PRECISION_RIDGE = 1e-5
+_LARGEST_SMALL_MATRIX = 16
 
 
 def solve_lines(
     kernel: CompositeKernel, unknown: Array, ridge: Array, right_side: Array, progress: Callable[[int, int], None]
 ) -> Array:
-    """x (a, b, coil) with (M x + ridge x) = right_side on the lines `unknown` (a,), and zero on the others."""
+    """x (a, b, coil) with M x + ridge x = right_side on the lines `unknown` (a,), and zero on the others."""
     lines, samples, coils = right_side.shape
     reach = len(kernel.taps) // 2
     order = _narrowest_order(np.flatnonzero(unknown), lines, reach)
@@ -24,7 +26,8 @@ def solve_lines(
     taps = kernel.column_taps((np.arange(samples) - samples // 2) / samples).astype(precision)
     sides = ifft(right_side[order], (1,))
     bytes_per_column = selector[..., 0].size * coils**2 * taps.itemsize
-    blocks = np.array_split(np.arange(samples), min(-(-samples * bytes_per_column // _BLOCK_BYTES // 2) * 2, samples))
+    pairs_of_blocks = math.ceil(samples * bytes_per_column / (2 * _BLOCK_BYTES))
+    blocks = np.array_split(np.arange(samples), min(2 * pairs_of_blocks, samples))
 
     def solve(columns: Array) -> Array:
         return _solve_band(taps[columns], selector, ridge[order], sides[:, columns])
@@ -42,11 +45,6 @@ def _couplings(order: Array, lines: int, reach: int) -> Array:
     return ((order[:, np.newaxis] + np.arange(-reach, reach + 1)) % lines)[:, np.newaxis] == order[:, np.newaxis]
 
 
-def _bandwidth(couplings: Array) -> int:
-    rows, columns = np.nonzero(couplings.any(axis=-1))
-    return int((columns - rows).max())
-
-
 def _narrowest_order(unknown: Array, lines: int, reach: int) -> Array:
     """The lines form a ring. An embedded reference cuts it open; without one it is folded flat, twice as wide."""
     gaps = np.diff(unknown, prepend=unknown[-1] - lines)
@@ -57,7 +55,8 @@ def _narrowest_order(unknown: Array, lines: int, reach: int) -> Array:
 def _band_selector(order: Array, lines: int, reach: int) -> Array:
     """(line, diagonal, tap): the couplings of each line with itself and the lines after it."""
     couplings = _couplings(order, lines, reach)
-    diagonals = _bandwidth(couplings) + 1
+    first, second = np.nonzero(couplings.any(axis=-1))
+    diagonals = int((second - first).max()) + 1
     rows = np.arange(len(order))[:, np.newaxis]
     return np.pad(couplings, ((0, 0), (0, diagonals), (0, 0)))[rows, rows + np.arange(diagonals)]
 
@@ -95,8 +94,10 @@ def _solve_band(taps: Array, selector: Array, ridge: Array, sides: Array) -> Arr
 
 
 def _inverse_root(matrices: Array) -> Array:
-    """L^-1 for each L L^H of a stack. With the stack as the last axis, this beats one LAPACK call for each."""
+    """L^-1 for each L L^H of a stack. Small ones are eliminated side by side, which beats a LAPACK call for each."""
     count, size, _ = matrices.shape
+    if size > _LARGEST_SMALL_MATRIX:
+        return np.linalg.inv(np.linalg.cholesky(matrices))
     work = np.zeros((size, 2 * size, count), matrices.dtype)
     work[:, :size] = matrices.transpose(1, 2, 0)
     work[np.arange(size), size + np.arange(size)] = 1

@@ -14,7 +14,8 @@ _MAX_UNKNOWNS = 4096
 _BANDWIDTH = 6
 _WANTED_SURPLUS = 1.0
 _LEAST_SURPLUS = 0.5
-_WANTED_POSITIONS = 3
+# With fewer reference lines for each line of the window, it takes too few positions to learn from.
+_LINES_PER_SIDE = 3
 
 
 def signal_dimensions(window: Window, bandwidth: int = _BANDWIDTH) -> int:
@@ -43,9 +44,7 @@ def choose_window(training: Training) -> Window:
     shape, steps = _geometry(training)
     for shrink in range(max(*steps, _USUAL_SIDE)):
         a, b = (
-            max(
-                min(max(_USUAL_SIDE, step) - shrink, size - _WANTED_POSITIONS + 1), _SMALLEST_SIDE, _shortest_side(step)
-            )
+            max(min(max(_USUAL_SIDE, step) - shrink, size // _LINES_PER_SIDE), _SMALLEST_SIDE, _shortest_side(step))
             for size, step in zip(shape, steps, strict=True)
         )
         if _surplus(shape, (a, b)) >= _WANTED_SURPLUS:
