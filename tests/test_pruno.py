@@ -186,7 +186,7 @@ def test_a_solve_shows_progress_and_can_be_cancelled(solver):
 @pytest.mark.parametrize(
     ("coils", "mask", "settings", "reason"),
     [
-        (8, line_mask(48, 4, 4), {"window": (7, 7)}, "too few for a 7 x 7 window; 8 lines would do"),
+        (8, line_mask(48, 2, 6), {"window": (9, 9)}, "too few for a 9 x 9 window; 11 lines would do"),
         (8, line_mask(48, 6, 16), {"window": (3, 3)}, "cannot bridge the gaps at R = 6; it must be at least 4 x 1"),
         (2, line_mask(48, 3, 16), {}, "2 coils cannot undo an acceleration of 3"),
         (8, line_mask(48, 2, 16), {"count": 200}, "count must be from 7 to 199"),
