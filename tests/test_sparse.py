@@ -100,7 +100,7 @@ def by_lsmr(matrix, right):
     ("shape", "lattice", "reference_shape", "size", "solve"),
     [
         pytest.param((4, 1, 32, 16), sr.Lattice(3), (1, 20, 16), (1, 2, 3), by_lstsq, id="many fits"),
-        pytest.param((4, 1, 32, 16), sr.Lattice(2), (1, 4, 8), (1, 2, 4), by_lsmr, id="underdetermined, LSMR"),
+        pytest.param((4, 1, 32, 16), sr.Lattice(2), (1, 5, 8), (1, 2, 4), by_lsmr, id="underdetermined, LSMR"),
         pytest.param((4, 32, 16, 1), sr.Lattice(2, 2, 1), (5, 6, 1), (2, 2, 1), by_lstsq, id="underdetermined CAIPI"),
         pytest.param((2, 16, 16, 9), sr.Lattice(2), (4, 6, 9), (2, 2, 3), by_lstsq, id="volume"),
     ],
@@ -281,11 +281,10 @@ class TestBothCalibrators:
             sr.calibrate(phantom_kspace() * mask[:, None], method)
 
     def test_say_how_many_lines_would_do(self, method):
-        with pytest.raises(sr.DataError, match="5 lines would do"):
-            sr.calibrate(random_frame((4, 1, 48, 48), sr.Lattice(3), (1, 4, 16)), method)
-        assert sr.calibrate(random_frame((4, 1, 48, 48), sr.Lattice(3), (1, 5, 16)), method).report["fits"] == 28
+        with pytest.raises(sr.DataError, match="lines would do, or a smaller kernel"):
+            sr.calibrate(self.kspace, method, kernel=(8, 3))
 
 
 def test_operator_refuses_a_frame_that_the_repeated_kernel_does_not_fit():
-    with pytest.raises(sr.DataError, match="too small .* to apply this kernel 4 times"):
+    with pytest.raises(sr.DataError, match=r"too small .* to apply this kernel 4 times"):
         sr.calibrate(random_frame((4, 1, 32, 6), sr.Lattice(4), (1, 20, 16)), "operator", kernel=(2, 7))

@@ -8,8 +8,7 @@ from pydantic import Field
 
 from stream_recon import Array, DataError, KSpace, Lattice, Reference, Training, checkpoint, record
 from stream_recon.numerics import map_blocks
-from stream_recon_grappa import Fit, GrappaCalibrator, GrappaKernel, Stencil, Tikhonov
-from stream_recon_grappa.fit import fit_positions
+from stream_recon_grappa import Fit, GrappaCalibrator, GrappaKernel, Tikhonov
 from stream_recon_grappa.sizing import choose_size, full_size
 from stream_recon_sparse.half_quadratic import joint_magnitudes, minimise, with_ridge
 from stream_recon_sparse.images import KernelImages
@@ -51,18 +50,12 @@ class _FrameCalibrator(GrappaCalibrator):
 
 
 def _automatic_size(reference: Reference, lattice: Lattice) -> tuple[int, ...]:
-    """GRAPPA's choice; where the reference determines none, the smallest kernel, if it can move at all."""
+    """GRAPPA's choice; where the reference determines none, the smallest kernel."""
     try:
         return choose_size(reference, lattice)
     except DataError:
-        shape, steps = reference.data.shape[1:], (lattice.rz, lattice.ry)
-        size = full_size((min(lattice.rz, 2), min(lattice.ry, 2), min(shape[-1], 3)), lattice, shape)
-        stencil = Stencil.on(lattice, size)
-        if all(count > 1 for count, step in zip(fit_positions(stencil, shape), steps, strict=False) if step > 1):
-            return size
-        nz, ny = (span + (step > 1) for span, step in zip(stencil.span, steps, strict=False))
-        lines = f"{ny} x {nz}" if nz > 1 else ny
-        raise DataError(f"{reference} are too few for any kernel at {lattice}; {lines} lines would do") from None
+        shape = reference.data.shape[1:]
+        return full_size((min(lattice.rz, 2), min(lattice.ry, 2), min(shape[-1], 3)), lattice, shape)
 
 
 class Sparse(_FrameCalibrator):
