@@ -13,7 +13,7 @@ from stream_recon.model.errors import DataError
 from stream_recon.model.header import Encoding, Limit, Space
 from stream_recon.model.messages import Readouts, Scan
 from stream_recon.model.records import READOUT_HEADER, Flag
-from stream_recon.numerics.fft import resize
+from stream_recon.numerics.fourier import resize
 from stream_recon.numerics.sampling import acquired_lines
 
 DWELL_US = 5.0

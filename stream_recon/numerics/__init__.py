@@ -1,7 +1,7 @@
 """Numerical building blocks, public to plugins. SciPy's heavy parts load on first use."""
 
 from stream_recon.numerics.composite import CompositeKernel
-from stream_recon.numerics.fft import crop_fov, fft, ifft, resize
+from stream_recon.numerics.fourier import crop_fov, fft, ifft, resize
 from stream_recon.numerics.linalg import coil_covariance, gram, gram_of_blocks, whitening_matrix
 from stream_recon.numerics.noise_level import noise_deviation
 from stream_recon.numerics.planes import Plane, fill_by_planes, planes_of, with_missing_from

@@ -8,7 +8,7 @@ import numpy as np
 from stream_recon.model.arrays import Array
 from stream_recon.model.feedback import checkpoint
 from stream_recon.model.messages import KSpace
-from stream_recon.numerics.fft import fft, ifft
+from stream_recon.numerics.fourier import fft, ifft
 from stream_recon.numerics.threads import map_blocks
 
 

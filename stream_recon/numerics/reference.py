@@ -7,7 +7,7 @@ import numpy as np
 from stream_recon.model.arrays import Array, Shape
 from stream_recon.model.messages import Reference
 from stream_recon.model.sampling import Lattice
-from stream_recon.numerics.fft import ifft, resize
+from stream_recon.numerics.fourier import ifft, resize
 
 Box = tuple[slice, slice]
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from stream_recon.model.arrays import Array, Shape
 from stream_recon.model.messages import Reference
-from stream_recon.numerics.fft import ifft, resize
+from stream_recon.numerics.fourier import ifft, resize
 from stream_recon.numerics.linalg import gram_of_blocks
 
 _BLOCK_WINDOWS = 1024

@@ -15,7 +15,7 @@ from stream_recon.model.errors import DataError
 from stream_recon.model.header import Encoding, Limit, Space
 from stream_recon.model.messages import IMAGE_TYPES, Image, Readouts, Scan
 from stream_recon.model.records import Counters, Flag
-from stream_recon.numerics.fft import fft, ifft, resize
+from stream_recon.numerics.fourier import fft, ifft, resize
 from stream_recon.numerics.linalg import whitening_matrix
 from stream_recon.simulation.coils import noise_mixing, sensitivities
 from stream_recon.simulation.phantoms import phantom

@@ -12,7 +12,7 @@ from stream_recon.model.arrays import Array
 from stream_recon.model.errors import DataError, PipelineError
 from stream_recon.model.messages import IMAGE_TYPES, Image, KSpace, Message, Reference
 from stream_recon.model.records import IMAGE_HEADER, READOUT_HEADER, Counters
-from stream_recon.numerics.fft import resize
+from stream_recon.numerics.fourier import resize
 from stream_recon.stages.hosting import annotate, checked_array, warnings_of, with_notes
 from stream_recon.stages.image_grid import ImageGrid
 

@@ -7,7 +7,7 @@ import numpy as np
 from stream_recon.model.arrays import Array, Shape
 from stream_recon.model.errors import DataError
 from stream_recon.model.messages import KSpace
-from stream_recon.numerics.fft import ifft, resize
+from stream_recon.numerics.fourier import ifft, resize
 from stream_recon.numerics.threads import map_blocks
 
 _MAX_INTERPOLATION = 16

@@ -10,7 +10,7 @@ from stream_recon.model.errors import DataError
 from stream_recon.model.header import Encoding
 from stream_recon.model.messages import Message, Readouts, Text
 from stream_recon.model.records import Flag, has_flag
-from stream_recon.numerics.fft import crop_fov, resize
+from stream_recon.numerics.fourier import crop_fov, resize
 from stream_recon.stages.batches import WarnOnce, require_finite, runs
 
 _LAYOUT_FIELDS = ("encoding_space_ref", "center_sample", "discard_pre", "discard_post")
