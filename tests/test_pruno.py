@@ -123,9 +123,9 @@ def test_the_direct_solver_equals_converged_cg(lines, step, height, embedded, ex
     assert distance(direct[:, 0, ~mask], iterated[:, 0, ~mask]) < 2e-3
 
 
-@pytest.mark.parametrize("steps", [(2, 1), (1, 2)])
-def test_the_direct_solver_takes_a_volume_with_gaps_along_either_axis(steps):
-    full = phantom_kspace(matrix=8, lines=21, partitions=20, coils=6) + 0.002 * random_complex((6, 20, 21, 8))
+@pytest.mark.parametrize(("steps", "coils"), [((2, 1), 6), ((1, 2), 18)])
+def test_the_direct_solver_takes_a_volume_with_gaps_along_either_axis(steps, coils):
+    full = phantom_kspace(matrix=8, lines=21, partitions=20, coils=coils) + 0.002 * random_complex((coils, 20, 21, 8))
     frame = kspace_from_array(full, np.outer(line_mask(20, steps[0], 10), line_mask(21, steps[1], 10)))
     calibration = sr.calibrate(frame, PrunoCalibrator())
     direct = sr.fill(frame, calibration, Pruno(solver="direct"))
@@ -186,7 +186,7 @@ def test_a_solve_shows_progress_and_can_be_cancelled(solver):
 @pytest.mark.parametrize(
     ("coils", "mask", "settings", "reason"),
     [
-        (8, line_mask(48, 4, 4), {"window": (7, 7)}, "too few for a 7 x 7 window; 8 lines would do"),
+        (8, line_mask(48, 2, 6), {"window": (9, 9)}, "too few for a 9 x 9 window; 11 lines would do"),
         (8, line_mask(48, 6, 16), {"window": (3, 3)}, "cannot bridge the gaps at R = 6; it must be at least 4 x 1"),
         (2, line_mask(48, 3, 16), {}, "2 coils cannot undo an acceleration of 3"),
         (8, line_mask(48, 2, 16), {"count": 200}, "count must be from 7 to 199"),
