@@ -134,6 +134,13 @@ def test_settings_that_cannot_be_used_are_reported_with_a_level(server, text, re
     assert conversation(server, Control(Id.PIPELINE_NAME, b"grappa"), HEADER, text)[0].text.startswith(reply)
 
 
+def test_settings_may_follow_log_lines_and_leave_fields_blank(server):
+    settings = json_settings(**{"finish.scale": "2", "calibrate.weight": ""})
+    opening = Control(Id.PIPELINE_NAME, b"grappa"), HEADER, Control(Id.TEXT, b"INFO     starting"), settings
+    (image,) = of_kind(conversation(server, *opening, *lines_of(SCAN)), sr.Image)
+    assert distance(image.pixels, 2 * pixels(SCAN)) < 1e-6
+
+
 def test_images_are_input_only_where_the_pipeline_says_so(server):
     image = sr.Image(np.ones((1, 1, 2, 3), np.int16))
     request = Control(Id.PIPELINE_TEXT, b"{any_input: true, stages: [finish]}")

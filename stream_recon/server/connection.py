@@ -116,8 +116,10 @@ class Connection:
         if not (isinstance(message, Control) and message.id == Id.HEADER):
             raise ProtocolError(f"expected the scan's header, but got {name_of(message)}")
         header, following = parse_header(message.content), self._read(keep_text=True)
-        if isinstance(following, Control) and following.id == Id.TEXT:
-            return header, None, settings_in(following)
+        while isinstance(following, Control) and following.id == Id.TEXT:
+            if (settings := settings_in(following)) is not None:
+                return header, None, settings
+            following = self._read(keep_text=True)
         return header, following, None
 
     def _reconstruct(self) -> None:

@@ -58,7 +58,8 @@ class Planner:
         return name is not None and "." not in name and find_pipeline(name, self.registry) is None
 
     def plan(self, request: Control | None, settings: Mapping[str, Any] | None = None) -> Plan:
-        settings = dict(settings or {})
+        # A scanner sends the fields that were left blank too.
+        settings = {key: value for key, value in (settings or {}).items() if value != ""}
         if names := [str(name) for key in _PIPELINE_KEYS if (name := settings.pop(key, None))]:
             request = Control(Id.PIPELINE_NAME, names[0].encode(errors="replace"))
         if request is None and not settings:
