@@ -149,8 +149,17 @@ def test_native_coil_compression_gets_maps_of_its_own():
 def test_native_stage_refuses_what_it_cannot_deliver():
     with pytest.raises(sr.StageError, match="no stage has filled its missing lines"):
         outputs(simulated().scan(), chain("Grappa", (GRAPPA, "fft")))
-    with pytest.raises(sr.PipelineError, match="knows the g-factor"):
-        outputs(simulated().scan(), chain("Grappa_SNR", (GRAPPA, "grappa")))
+
+
+@pytest.mark.parametrize("name", ["Grappa_SNR", "Grappa_RealTimeCine"])
+def test_pruno_leaves_out_the_maps_of_a_chain_with_one_warning(name):
+    simulation = simulated(repetitions=2)
+    results = outputs(simulation.scan(), chain(name, (GRAPPA, "pruno")), {"Scaling.scalingFactor": 100}, sr.Message)
+    (warning,) = [text.text for text in results if isinstance(text, sr.Text) and text.level == "WARNING"]
+    images = [image for image in results if isinstance(image, sr.Image)]
+    assert "maps are left out" in warning
+    assert [image.series for image in images] == [1, 1]
+    assert all(error(image.data, truth(simulation, image.counters)) < 0.1 for image in images)
 
 
 @pytest.mark.parametrize("name", ["gadget", "spirit-gadget", "grappa"])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from pydantic import BeforeValidator
 
-from stream_recon import IMAGE_HEADER, READOUT_HEADER, Array, Readouts
+from stream_recon import IMAGE_HEADER, READOUT_HEADER, Array, Flag, Readouts, has_flag
 
 GEOMETRY = ("position", "read_dir", "phase_dir", "slice_dir", "patient_table_position")
 LOOPS = ("average", "slice", "contrast", "phase", "repetition", "set")
@@ -28,6 +28,11 @@ def counter(headers: Array, dimension: str) -> Array:
     if dimension in (indices.dtype.names or ()):
         return indices[dimension].astype(np.intp)
     return np.zeros(len(headers), np.intp)
+
+
+def only_calibrates(headers: Array) -> Array:
+    """Some converters set both calibration flags on the lines that are also for the image."""
+    return has_flag(headers, Flag.CALIBRATION_ONLY) & ~has_flag(headers, Flag.CALIBRATION_AND_IMAGING)
 
 
 def joined_headers(batches: Iterable[Readouts]) -> Array:

@@ -19,6 +19,7 @@ from stream_recon import (
     WarnOnce,
 )
 from stream_recon.numerics import map_blocks
+from stream_recon_gadgets.core.coverage import shortfalls
 from stream_recon_gadgets.core.lines import image_headers
 
 _BLOCK_SAMPLES = 1 << 18
@@ -73,11 +74,15 @@ class SimpleRecon(Stage, GadgetProperties):
         self._warn = WarnOnce()
 
     def process(self, message: ReconData) -> Iterator[Output]:
-        for encoding in self._context.header.encodings[: len(message.bits)]:
-            if encoding.trajectory != "cartesian":
-                yield from self._warn(f"the trajectory is {encoding.trajectory!r}, but is reconstructed as Cartesian")
+        trajectories = {encoding.trajectory for encoding in self._context.header.encodings[: len(message.bits)]}
+        for trajectory in sorted(trajectories - {"cartesian"}):
+            yield from self._warn(f"the trajectory is {trajectory!r}, but is reconstructed as Cartesian")
         for bit in message.bits:
             if bit.data.data.size:
+                lines = bit.data.headers["number_of_samples"] > 0
+                if trajectories <= {"cartesian"} and lines.any():
+                    for problem in shortfalls(bit.data, lines, unaliased=False):
+                        yield from self._warn(problem)
                 yield self._context.jobs.submit(_reconstruct, bit.data, self._images + 1)
                 self._images += int(np.prod(bit.data.data.shape[:3]))
 

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from stream_recon import Array, Bucket, Context, Flag, GadgetProperties, Readouts, Stage, Waveform, has_flag, runs
-from stream_recon_gadgets.core.lines import ANY_CASE, counter
+from stream_recon_gadgets.core.lines import ANY_CASE, counter, only_calibrates
 
 Dimension = Annotated[
     Literal[
@@ -93,7 +93,7 @@ class AcquisitionAccumulateTrigger(Stage, GadgetProperties):
 
     def _hold(self, readouts: Readouts) -> None:
         values = counter(readouts.headers, self.sorting_dimension)
-        imaging = ~has_flag(readouts.headers, Flag.CALIBRATION_ONLY | Flag.PHASE_CORRECTION)
+        imaging = ~(only_calibrates(readouts.headers) | has_flag(readouts.headers, Flag.PHASE_CORRECTION))
         calibration = has_flag(readouts.headers, Flag.CALIBRATION)
         for value in np.unique(values).tolist():
             data, reference = self._held[value]

@@ -39,13 +39,25 @@ def reference_of(bit: ReconBit) -> ReconBuffer | None:
 def place_of(index: int, bit: ReconBit) -> Place:
     """The encoding space and the slices. Only buffers of one place can share a reference."""
     headers = (bit.data if bit.data.data.size else bit.reference or bit.data).headers
-    return index, *np.unique(headers["idx"]["slice"][headers["number_of_samples"] > 0]).tolist()
+    return index, *_slices_in(headers)
+
+
+def _slices_in(headers: Array) -> list[int]:
+    return [*np.unique(headers["idx"]["slice"][headers["number_of_samples"] > 0]).tolist()]
 
 
 def check_pair(data: Array, reference: Array) -> None:
     for axis, what in ((0, "slices"), (3, "coils")):
         if data.shape[axis] != reference.shape[axis]:
             raise DataError(f"the data have {data.shape[axis]} {what} but the reference has {reference.shape[axis]}")
+
+
+def check_slices(buffer: ReconBuffer, reference: ReconBuffer) -> None:
+    """Each buffer starts at its own lowest slice, so equal numbers of slices may still be different ones."""
+    for own, other in zip(buffer.headers, reference.headers, strict=False):
+        imaged, calibrated = _slices_in(own), _slices_in(other)
+        if len(buffer.headers) > 1 and imaged and calibrated and imaged != calibrated:
+            raise DataError(f"slice {imaged[0]} would be calibrated with the reference lines of slice {calibrated[0]}")
 
 
 def is_accelerated(encoding: Encoding) -> bool:
@@ -62,17 +74,21 @@ def shares_the_centre(encoding: Encoding) -> bool:
 
 
 def averaged(data: Array, over_s: bool, over_n: bool, interleaved: bool) -> Array:
-    """The mean over S and N. An `interleaved` line is averaged over only the frames that have it."""
-    for axis in [axis for axis, wanted in ((2, over_n), (1, over_s)) if wanted and data.shape[axis] > 1]:
-        counts = np.array(data.shape[axis], np.float32)
+    """The mean over S and N. Each line is averaged over only the frames that have it, or its weight would ghost."""
+    shares = np.ones((data.shape[1], 1, 1, 1, 1, 1), np.float32)
+    if over_n and data.shape[2] > 1:
+        data = _sum_by_share(data, 2, shares)
         if interleaved:
-            counts = np.maximum(acquired_lines(data).sum(axis, keepdims=True), 1).astype(np.float32)
-            counts = counts[..., np.newaxis, :, :, np.newaxis]
-        if interleaved and axis == 2:
             # Gadgetron's count runs on from one S to the next, so the later ones weigh less.
-            counts = counts * np.arange(1, data.shape[1] + 1, dtype=np.float32).reshape(-1, 1, 1, 1, 1, 1)
-        data = data.sum(axis, keepdims=True) / counts
-    return data
+            shares /= shares.cumsum(axis=0)
+            data *= shares
+    return _sum_by_share(data, 1, shares) if over_s and data.shape[1] > 1 else data
+
+
+def _sum_by_share(data: Array, axis: int, shares: Array) -> Array:
+    """Each line's sum, divided by the `shares` of the frames that have it."""
+    totals = (acquired_lines(data)[..., np.newaxis, :, :, np.newaxis] * shares).sum(axis, keepdims=True)
+    return data.sum(axis, keepdims=True) / np.where(totals > 0, totals, np.float32(1))
 
 
 def cropped(buffer: ReconBuffer, keep_centre: bool) -> ReconBuffer:

@@ -8,7 +8,7 @@ import numpy as np
 
 from stream_recon import Array, Counters, DataError, Encoding, Lattice, ReconBuffer, Reference, Sampling
 from stream_recon.numerics import analyse_sampling, make_reference
-from stream_recon_gadgets.generic.buffers import acquired_lines, check_pair, extent, limits_of
+from stream_recon_gadgets.generic.buffers import acquired_lines, check_pair, check_slices, extent, limits_of
 from stream_recon_gadgets.generic.labels import central_readouts
 
 Index = tuple[int, ...]
@@ -31,6 +31,7 @@ class Frames:
         check_pair(buffer.data, reference.data)
         if buffer.headers.shape[:3] != buffer.data.shape[:3]:
             raise DataError(f"the buffer has {buffer.data.shape[:3]} frames but headers for {buffer.headers.shape[:3]}")
+        check_slices(buffer, reference)
         self.space = space
         self.encoding = encoding
         self.buffer = buffer

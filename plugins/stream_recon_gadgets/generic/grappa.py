@@ -13,6 +13,9 @@ from stream_recon_gadgets.generic.reconstruction import Calibrations, Unaliasing
 from stream_recon_grappa import GrappaKernel, Stencil
 from stream_recon_grappa.unmixing import g_factor, unmixing_weights
 
+# A kernel that cannot slide this many acquired lines within the reference is fitted to too little of k-space.
+_LEAST_SPARE_STEPS = 2
+
 
 def _common_lattice(frames: Frames) -> Lattice:
     """The one that the lines lie on, whatever the header says; the header's, if no line is missing."""
@@ -49,10 +52,20 @@ class CartesianGrappa(Unaliasing):
     def reconstruct(
         self, frames: Frames, calibrations: Calibrations, waveforms: tuple[Waveform, ...]
     ) -> Iterator[Output]:
-        yield self._context.jobs.submit(self._arrays, frames, calibrations, waveforms)
+        lattice = _common_lattice(frames)
+        spans, sizes = self._stencil(lattice, frames.shape[0] > 1).span, frames.reference.data.shape[4:]
+        for axis, step, span, size in zip(("kz", "ky"), (lattice.rz, lattice.ry), spans, sizes, strict=False):
+            if step > 1 and span <= size < span + _LEAST_SPARE_STEPS * step:
+                yield from self._warn(
+                    f"the reference has only {size} lines along {axis} for a kernel that spans {span}, so the images "
+                    "may stay aliased; use a smaller kernel, or pruno in this gadget's place"
+                )
+        yield self._context.jobs.submit(self._arrays, frames, lattice, calibrations, waveforms)
 
-    def _arrays(self, frames: Frames, calibrations: Calibrations, waveforms: tuple[Waveform, ...]) -> list[Message]:
-        lattice, coils = _common_lattice(frames), self.combined_coils(frames)
+    def _arrays(
+        self, frames: Frames, lattice: Lattice, calibrations: Calibrations, waveforms: tuple[Waveform, ...]
+    ) -> list[Message]:
+        coils = self.combined_coils(frames)
         scale = np.float32(self.scale(frames, lattice.acceleration))
         wants_gains = lattice.acceleration > 1 and (self.send_out_gfactor or self.send_out_snr_map)
         counts = np.minimum(frames.count, frames.reference.data.shape[:3])

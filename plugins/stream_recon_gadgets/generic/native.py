@@ -2,10 +2,9 @@
 
 import functools
 from collections.abc import Iterator, Mapping
-from typing import Annotated
 
 import numpy as np
-from pydantic import AfterValidator, Field
+from pydantic import Field
 
 from stream_recon import (
     Array,
@@ -27,15 +26,6 @@ from stream_recon_gadgets.generic.reconstruction import Calibrations, Unaliasing
 _SAME_SAMPLES = 1e-4
 
 
-def _refuse_maps(wanted: bool) -> bool:
-    if wanted:
-        raise ValueError("only GenericReconCartesianGrappaGadget knows the g-factor of its images")
-    return wanted
-
-
-_NoMap = Annotated[bool, AfterValidator(_refuse_maps)]
-
-
 class NativeReconstruction(Unaliasing):
     """Fill each frame of Gadgetron's sorted k-space with native stages, and send images as its GRAPPA gadget would."""
 
@@ -43,8 +33,8 @@ class NativeReconstruction(Unaliasing):
     hosts = Stage
 
     methods: tuple[Stage, ...] = Field((), description="The k-space stages, written as in a pipeline.")
-    send_out_gfactor: _NoMap = Field(False, description="Must be false.")
-    send_out_snr_map: _NoMap = Field(False, description="Must be false.")
+    send_out_gfactor: bool = Field(False, description="Only gives a warning that this map is left out.")
+    send_out_snr_map: bool = Field(False, description="Only gives a warning that this map is left out.")
 
     def check(self, upstream: Mapping[str, Stage]) -> None:
         for stage in self.methods:
@@ -59,6 +49,10 @@ class NativeReconstruction(Unaliasing):
     def reconstruct(
         self, frames: Frames, calibrations: Calibrations, waveforms: tuple[Waveform, ...]
     ) -> Iterator[Output]:
+        if self.send_out_gfactor or self.send_out_snr_map:
+            yield from self._warn(
+                "the g-factor and SNR maps are left out, since only GenericReconCartesianGrappaGadget makes them"
+            )
         # The stages wait for jobs of their own, so they are driven from here and not from a job.
         images = np.zeros((*frames.count, *frames.shape), np.complex64)
         coils, scale = self.combined_coils(frames), np.float32(self.scale(frames, _acceleration(frames)))

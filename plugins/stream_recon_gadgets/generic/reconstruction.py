@@ -19,11 +19,12 @@ from stream_recon import (
     ReconBuffer,
     ReconData,
     Reference,
-    Text,
+    WarnOnce,
     Waveform,
 )
 from stream_recon.numerics import ifft, resize
 from stream_recon_combiners import inati_maps
+from stream_recon_gadgets.core.coverage import shortfalls
 from stream_recon_gadgets.generic.base import GenericGadget, spread
 from stream_recon_gadgets.generic.buffers import (
     Place,
@@ -73,6 +74,7 @@ class Reconstruction(GenericGadget):
 
     takes = (ReconData,)
     makes = (ImageArray,)
+    unaliases: ClassVar[bool] = True
     inert_properties: ClassVar[frozenset[str]] = GenericGadget.inert_properties | {
         "coil_map_num_iter",
         "coil_map_thres_iter",
@@ -85,6 +87,7 @@ class Reconstruction(GenericGadget):
 
     def start(self, context: Context) -> None:
         super().start(context)
+        self._warn = WarnOnce()
         self._earlier: dict[Place, tuple[ReconBuffer, Calibrations]] = {}
         self._always_referenced = any(
             isinstance(stage, ReferencePrep) and stage.prepare_ref_always for stage in context.upstream.values()
@@ -99,6 +102,8 @@ class Reconstruction(GenericGadget):
             frames = Frames(space, self.encoding_of(space, bit.data), bit.data, reference)
             if not frames.groups:
                 raise DataError("the k-space holds no acquired line")
+            for problem in shortfalls(bit.data, frames.lines, self.unaliases):
+                yield from self._warn(problem)
             yield from self.reconstruct(frames, calibrations, message.waveforms)
 
     def _reference(self, space: int, bit: ReconBit) -> tuple[ReconBuffer | None, Calibrations]:
@@ -191,12 +196,11 @@ class CartesianFFT(Reconstruction):
     """Transform k-space as it is, and combine the coils with maps from the reference."""
 
     name = "GenericReconCartesianFFTGadget"
+    unaliases = False
 
     def reconstruct(
         self, frames: Frames, calibrations: Calibrations, waveforms: tuple[Waveform, ...]
     ) -> Iterator[Output]:
-        if aliased := next((frame for frame in frames.acquired if frames.sampling(frame).kind != "full"), None):
-            yield Text(f"{frames.counters(aliased)} is {frames.sampling(aliased)}, so its image is aliased", "WARNING")
         yield self._context.jobs.submit(self._arrays, frames, calibrations, waveforms)
 
     def _arrays(self, frames: Frames, calibrations: Calibrations, waveforms: tuple[Waveform, ...]) -> Message:

@@ -18,13 +18,14 @@ from stream_recon import (
     Readouts,
     Stage,
     Text,
+    WarnOnce,
     has_flag,
     require_finite,
     runs,
 )
 from stream_recon.numerics import analyse_sampling, ifft, resize
 from stream_recon_gadgets.core.layout import centred_axis
-from stream_recon_gadgets.core.lines import joined_headers
+from stream_recon_gadgets.core.lines import joined_headers, only_calibrates
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +96,7 @@ def _make_slice(batches: list[Readouts], encoding: Encoding) -> Slice:
         lines, headers, rows = lines[inside], headers[inside], rows[inside]
     rows += centre - encoding.encoded.matrix[1] // 2
 
-    imaging, acceleration = ~has_flag(headers, Flag.CALIBRATION_ONLY), 0
+    imaging, acceleration = ~only_calibrates(headers), 0
     if imaging.any():
         sampling = analyse_sampling(np.isin(np.arange(height), rows[imaging])[np.newaxis], slice(0, width))
         if sampling.lattice is None:
@@ -116,8 +117,9 @@ class SliceAccumulator(Stage, GadgetProperties):
         self._header = context.header
         self._held: defaultdict[int, list[Readouts]] = defaultdict(list)
         self._sent_any = False
+        self._warn = WarnOnce()
 
-    def process(self, message: Readouts) -> Iterator[Slice]:
+    def process(self, message: Readouts) -> Iterator[Slice | Text]:
         headers = message.headers
         last = has_flag(headers, Flag.LAST_IN_SLICE)
         for run in runs(message, last.cumsum() - last, headers["idx"]["slice"], has_flag(headers, Flag.NOT_KSPACE)):
@@ -127,7 +129,13 @@ class SliceAccumulator(Stage, GadgetProperties):
                 self._held[number].append(run)
             if has_flag(run.headers, Flag.LAST_IN_SLICE)[-1] and number in self._held:
                 self._sent_any = True
-                yield _make_slice(self._held.pop(number), self._header.encoding(0))
+                frame = _make_slice(self._held.pop(number), self._header.encoding(0))
+                if len(np.unique(frame.rows[frame.imaging])) < frame.imaging.sum():
+                    yield from self._warn(
+                        "lines repeat before a last-in-slice flag, as with several contrasts or averages, "
+                        "and real-time GRAPPA keeps only the last copy of each"
+                    )
+                yield frame
 
     def finish(self) -> Iterator[Text]:
         if count := sum(len(batch) for batches in self._held.values() for batch in batches):
