@@ -9,6 +9,7 @@ import stream_recon as sr
 from experiments import common
 from stream_recon import Array
 from stream_recon.numerics import kspace_from_array
+from stream_recon_grappa import Fit, GrappaKernel, Stencil, Tikhonov
 
 PAPER_SHAPE, PAPER_COILS, PAPER_STEPS = (148, 236), 32, (4, 4)
 # (reference lines, kernel points) along each axis: enough fits, barely enough, and too few.
@@ -52,7 +53,10 @@ class Trial:
     def compare(self, points: int) -> tuple[str, dict[str, Array | None]]:
         """The size of the fit, and the image of each of METHODS."""
         size = (points, points, 1)
-        swept = (self.image(self.calibrate("tikhonov", kernel=size, weight=w, balance=0)) for w in TIKHONOV_WEIGHTS)
+        lattice = self.frame.sampling.lattice
+        fit = Fit(self.frame.reference, Stencil.on(lattice, size))
+        ridged = (Tikhonov(weight=weight).solve(fit).astype(np.complex64) for weight in TIKHONOV_WEIGHTS)
+        swept = (self.image(GrappaKernel(lattice, fit.stencil, weights)) for weights in ridged)
         sparse = self.calibrate("sparse", kernel=size)
         fits, unknowns = sparse.report["fits"], sparse.report["unknowns"]
         heavier = [self.calibrate("sparse", kernel=size, weight=w) for w in SPARSE_WEIGHTS if fits >= unknowns]

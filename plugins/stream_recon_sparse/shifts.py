@@ -70,7 +70,7 @@ class Window:
         repeats = next(n for n in itertools.count(1) if self._lattice.coset(*(n * offset)) == 0)
         arrival = repeats * offset[np.newaxis]
         numbers = self._look_up(Stencil(arrival, arrival, width=1))[:, 0]
-        inside = self._sources.all(axis=1)
+        inside = self._sources.min(axis=1) > 0
         numbers *= inside & inside[numbers]
         if not self.values[numbers].any():
             raise DataError(
