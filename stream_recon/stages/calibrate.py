@@ -19,6 +19,7 @@ from stream_recon.stages.hosting import RoutedStage, annotate, warnings_of, with
 
 _NOISE_CREST = 8.0
 _SIGNAL_CREST = 40.0
+_MIN_CREST_SAMPLES = 32
 
 
 def training_for(kspace: KSpace, method: Calibrator) -> Training:
@@ -33,7 +34,9 @@ def training_for(kspace: KSpace, method: Calibrator) -> Training:
         raise DataError(f"{kspace.counters} is {kspace.sampling} and cannot be calibrated: {cause}")
     if len(reference.data) != len(kspace.data):
         raise DataError(f"the reference has {len(reference.data)} coils but {kspace.counters} has {len(kspace.data)}")
-    if crest(reference.data) < _NOISE_CREST and crest(kspace.data[:, kspace.mask]) > _SIGNAL_CREST:
+    # A block that stays near the centre along every axis is flat even with signal.
+    reaches_out = 2 * reference.data.shape[-1] >= kspace.data.shape[-1] >= _MIN_CREST_SAMPLES
+    if reaches_out and crest(reference.data) < _NOISE_CREST and crest(kspace.data[:, kspace.mask]) > _SIGNAL_CREST:
         raise DataError(f"the reference of {kspace.counters} holds only noise, though the frame has signal")
     return Training(reference, kspace.sampling.lattice, kspace if method.needs_kspace else None)
 
