@@ -12,9 +12,8 @@ from stream_recon_grappa.fit import Fit
 from stream_recon_grappa.kernel import Stencil
 from stream_recon_grappa.neighbourhoods import LocalPattern, cells, distinct_patterns, gaps
 from stream_recon_grappa.shared_gram import SharedGram
-from stream_recon_grappa.sizing import MAX_AUTO_UNKNOWNS, KernelSize
+from stream_recon_grappa.sizing import MAX_AUTO_UNKNOWNS, READOUT_WIDTHS, KernelSize
 
-_GAP_WIDTH = 7
 _CELL_WIDTH = 3
 _FITS_PER_UNKNOWN = 2
 _MIN_POINTS = 2
@@ -62,12 +61,17 @@ def _room(lines: int) -> int:
 def _by_gaps(sampling: Sampling, reference: Reference, size: KernelSize | None, balance: float) -> Layout:
     """A 2D scan has few patterns, of very different spans. A fit for each uses all of the reference, and is cheaper."""
     coils, _, lines, samples = reference.data.shape
-    widest = max(MAX_AUTO_UNKNOWNS // (_MIN_POINTS * coils), _CELL_WIDTH)
-    points, width = size[1:] if size else (_MIN_POINTS, min(_GAP_WIDTH, widest, samples))
-    positions = math.ceil(_FITS_PER_UNKNOWN * points * width * coils / (samples - width + 1))
+    for width in (size[2],) if size else READOUT_WIDTHS:
+        points, width = size[1] if size else _MIN_POINTS, min(width, samples)
+        unknowns, columns = points * width * coils, samples - width + 1
+        if unknowns <= min(MAX_AUTO_UNKNOWNS, (lines - _room(lines) + 1) * columns / _FITS_PER_UNKNOWN):
+            break
+    positions = math.ceil(unknowns / columns)
     max_span = min(lines - positions + 1, _room(lines))
-    if max_span < 3:
-        raise DataError(_too_few(reference, f"{positions + math.ceil(2 * outer_acceleration(sampling))}"))
+    # The usual gap must be spanned; only the wider ones may be extrapolated into.
+    usual_span = max(round(outer_acceleration(sampling)), 2) + 1
+    if max_span < usual_span:
+        raise DataError(_too_few(reference, f"{usual_span - 1 + max(positions, usual_span - 1)}"))
     groups = gaps(sampling, points, max_span)
     patterns = distinct_patterns(((targets[0], (sources, targets)) for sources, targets in groups), width)
     return Layout(patterns, lambda stencil: Fit(reference, stencil, balance))

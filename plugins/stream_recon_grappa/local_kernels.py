@@ -40,13 +40,15 @@ class LocalKernels(GrappaKernel):
         sampling, coils = kspace.sampling, len(kspace.data)
         if coils != len(self.reference.data):
             raise DataError(f"the kernels were made for {len(self.reference.data)} coils, but the data have {coils}")
-        layout = lay_out(sampling, self.reference, self.size, self.balance)
         check_coils(coils, round(outer_acceleration(sampling)), self.beyond_coils)
+        layout = lay_out(sampling, self.reference, self.size, self.balance)
         energy = sum(np.square(np.abs(coil[..., sampling.readout]), dtype=np.float64) for coil in kspace.data) / coils
         mean_energy, typical_energy = np.mean(energy, axis=-1), np.median(energy, axis=-1)
         noise = 2 * noise_deviation(kspace) ** 2
         filled = kspace.data.copy()
-        residuals = np.full(sampling.mask.shape, np.nan)
+        nearest = scipy.ndimage.distance_transform_edt(~sampling.mask, return_distances=False, return_indices=True)
+        expected = mean_energy[tuple(nearest)] * sampling.region
+        errors = np.full(sampling.mask.shape, np.nan)
 
         def fill(pattern: LocalPattern) -> None:
             stencil, fit = pattern.stencil, layout.fit(pattern.stencil)
@@ -56,7 +58,8 @@ class LocalKernels(GrappaKernel):
             fit.noise_floor = share * fit.gram.trace().real / fit.unknowns
             # Outside the run's context, or each of a thousand kernels would record its parameters.
             weights = contextvars.Context().run(self.solve, fit)
-            residuals[pattern.lines(stencil.targets)] = fit.residual(weights)
+            targets = pattern.lines(stencil.targets)
+            errors[targets] = _error_energy(fit, weights, expected[targets], noise)
             weights = np.asarray(weights, np.complex64)
             for anchors in anchor_blocks(pattern.anchors, sampling.readout):
                 predicted = weights.T @ stencil.gather(kspace.data, anchors, sampling.readout)
@@ -66,20 +69,27 @@ class LocalKernels(GrappaKernel):
         for done, _ in enumerate(map_blocks(fill, layout.patterns), 1):
             checkpoint(done, len(layout.patterns))
         record(kernels=len(layout.patterns))
-        _report_losses(sampling, mean_energy, residuals)
+        _report_losses(sampling, expected, errors)
         return filled
 
 
-def _report_losses(sampling: Sampling, energy: Array, residuals: Array) -> None:
-    """A missing line is taken to be as strong as the nearest acquired one, and as wrong as its kernel's fit."""
-    nearest = scipy.ndimage.distance_transform_edt(~sampling.mask, return_distances=False, return_indices=True)
-    expected = energy[tuple(nearest)] * sampling.region
-    lost = (expected * np.nan_to_num(residuals, nan=1) ** 2)[sampling.missing].sum()
+def _error_energy(fit: Fit, weights: Array, expected: Array, noise: float) -> Array:
+    """A kernel fails by missing the signal or, if it fits the reference all too well, by amplifying what is not."""
+    gain = np.vdot(weights, weights).real / weights.shape[1]
+    return np.maximum(fit.residual(weights) ** 2 * expected, gain * np.maximum(noise, _MODEL_ERROR * expected))
+
+
+def _report_losses(sampling: Sampling, expected: Array, errors: Array) -> None:
+    """`expected` is each line's energy, judged by the nearest acquired one. `errors` is NaN where no kernel reached."""
+    lost = np.where(np.isnan(errors), expected, errors)[sampling.missing].sum()
     share = math.sqrt(lost / expected.sum()) if lost else 0.0
-    unfilled = int(np.isnan(residuals[sampling.missing]).sum())
+    # Lines beyond the outermost acquired ones cost only resolution.
+    before = [np.cumsum(sampling.mask, axis) for axis in (0, 1)]
+    enclosed = ((before[0] > 0) & (before[0] < before[0][-1])) | ((before[1] > 0) & (before[1] < before[1][:, -1:]))
+    unfilled = int(np.isnan(errors[sampling.missing & enclosed]).sum())
     record(unfilled_lines=unfilled, estimated_error=share)
-    advice = "narrower gaps or more reference lines would help"
+    advice = "narrower gaps, more reference lines or more regularisation would help"
     if unfilled:
         warn(f"{unfilled} lines lie in gaps too wide for a GRAPPA kernel, so aliasing or blur may remain; {advice}")
     if share > _POOR_SHARE:
-        warn(f"the GRAPPA kernels miss about {share:.0%} of the signal, so the image is aliased or noisy; {advice}")
+        warn(f"the GRAPPA kernels leave an error of about {share:.0%}, so the image is aliased or noisy; {advice}")

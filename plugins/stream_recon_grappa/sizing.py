@@ -8,7 +8,7 @@ from stream_recon_grappa.kernel import Stencil
 
 KernelSize = tuple[int, ...]
 
-_READOUT_WIDTHS = (7, 5, 3)
+READOUT_WIDTHS = (7, 5, 3)
 MAX_AUTO_UNKNOWNS = 400
 _WANTED_FITS_PER_UNKNOWN = 4
 # Positions that the kernel must take along an accelerated axis. With one, it learns a single line by heart.
@@ -40,7 +40,7 @@ def _steps(lattice: Lattice) -> tuple[int, int, int]:
 def _candidates(lattice: Lattice, shape: tuple[int, ...]) -> list[KernelSize]:
     sizes = [
         full_size((2 if lattice.rz > 1 else 3, 2 if lattice.ry > 1 else 3, width), lattice, shape)
-        for width in _READOUT_WIDTHS
+        for width in READOUT_WIDTHS
     ]
     if lattice.ry > 1 and lattice.rz > 1:
         sizes.insert(0, full_size((3, 3, 3), lattice, shape))

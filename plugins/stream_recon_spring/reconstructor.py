@@ -17,6 +17,9 @@ from stream_recon_spring.penalties import JointL1, Penalty, continuation
 from stream_recon_spring.solver import Solver
 from stream_recon_spring.transforms import FiniteDifferences, Transform
 
+# What a weight of 1 means. The error is flat within a factor of three of these, on brains and phantoms alike.
+_L1_STRENGTH = 6
+_CAUCHY_STRENGTH = 10
 _L1_SMOOTHING = 0.1
 
 
@@ -65,12 +68,13 @@ class Spring(Reconstructor):
     def penalties(self, kspace: KSpace, levels: Levels) -> Sequence[Penalty]:
         """Those to minimise in turn, for images in units of `levels.white`."""
         # The coils share an importance of 1, and GRAPPA deserves the less trust the more lines it had to make up.
-        trade = self.weight * int(kspace.sampling.missing.sum()) / int(kspace.mask.sum()) / live_coils(kspace)
+        made_up = float(kspace.sampling.missing.sum() / kspace.sampling.region.sum())
+        trade = self.weight * made_up**2 / live_coils(kspace)
         if self.penalty == "l12":
-            record(strength=(strength := 2 * trade * levels.error))
+            record(strength=(strength := _L1_STRENGTH * trade * levels.error))
             return [JointL1(strength, _L1_SMOOTHING * levels.error)]
         alpha = self.sharpness / levels.error**2
-        record(strength=(strength := 3 * trade * levels.error**2 * math.log1p(alpha)), alpha=alpha)
+        record(strength=(strength := _CAUCHY_STRENGTH * trade * levels.error**2 * math.log1p(alpha)), alpha=alpha)
         return continuation(strength, alpha)
 
     def _minimise(self, solver: Solver, penalties: Sequence[Penalty], show_progress: bool) -> None:
