@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import stream_recon as sr
 from stream_recon.numerics import kspace_from_array
 from stream_recon_grappa import LeastSquares, Tikhonov, TruncatedSvd
-from support import distance, error, line_mask, phantom_kspace, random_complex, rss_image
+from support import centred_fft, distance, error, line_mask, phantom_kspace, random_complex, rss_image
 
 on_random_numbers = pytest.mark.filterwarnings("ignore:the kernel misses the reference")
 
@@ -94,6 +94,14 @@ def test_an_underdetermined_fit_warns_or_is_refused():
 def test_a_reference_that_explains_nothing_warns():
     with pytest.warns(UserWarning, match="likely to be aliased or all noise"):
         Tikhonov().calibrate(training(random_complex((4, 1, 24, 64)), sr.Lattice(2)))
+
+
+def test_coils_that_cannot_unalias_are_an_error():
+    rough_object = random_complex((48, 48))
+    along_x_only = np.exp(1j * np.outer(np.arange(8), np.linspace(0, 2, 48)))[:, None]
+    kspace = centred_fft(along_x_only * rough_object) + 1e-3 * random_complex((8, 48, 48), 1)
+    with pytest.raises(sr.DataError, match="would be aliased"):
+        sr.calibrate(kspace * line_mask(48, 2, 24)[:, None])
 
 
 def test_report_matches_the_explicit_matrices():

@@ -24,6 +24,7 @@ _BALANCE_HELP = (
 _ROUNDING = 1e-13
 _MAX_UNKNOWNS = 8192
 _POOR_RESIDUAL = 0.8
+_SIGNAL_OVER_NOISE = 30
 
 
 class GrappaCalibrator(Calibrator):
@@ -82,6 +83,13 @@ class GrappaCalibrator(Calibrator):
     def make_kernel(self, lattice: Lattice, fit: Fit, weights: Array) -> GrappaKernel:
         residual = fit.residual(self._checked(fit, weights))
         if residual > _POOR_RESIDUAL:
+            # A slice that is all noise fits badly too, and must not end the scan.
+            unexplained = residual**2 * fit.target_energy / fit.cross.shape[1]
+            if unexplained > _SIGNAL_OVER_NOISE * fit.noise_floor and not self.beyond_coils:
+                raise DataError(
+                    f"the kernel misses the reference by {residual:.0%}, far more than noise explains, so the image "
+                    "would be aliased: the coils differ too little along that axis, or the penalty is too high"
+                )
             warn(
                 f"the kernel misses the reference by {residual:.0%}, so the image is likely to be aliased or all noise"
             )

@@ -110,8 +110,13 @@ class Fit:
         values = self.eigenvalues
         return math.sqrt(values[-1] / values[0]) if values[0] > 0 and self.count >= self.unknowns else math.inf
 
+    @property
+    def target_energy(self) -> float:
+        """|targets|^2"""
+        return float(self._moments.diagonal()[self.unknowns :].real.sum())
+
     def residual(self, weights: Array) -> float:
         """|sources @ weights - targets| / |targets|"""
-        total = self._moments.diagonal()[self.unknowns :].real.sum()
+        total = self.target_energy
         explained = np.vdot(weights, 2 * self.cross - self.gram @ weights).real
         return math.sqrt(max(1 - explained / total, 0)) if total else 0.0

@@ -13,7 +13,7 @@ from stream_recon_grappa.sizing import choose_size, full_size
 from stream_recon_sparse.half_quadratic import joint_magnitudes, minimise, with_ridge
 from stream_recon_sparse.images import KernelImages
 from stream_recon_sparse.shifts import ShiftFit, Window
-from stream_recon_sparse.validation import prediction_error, target_energy
+from stream_recon_sparse.validation import prediction_error
 
 _START_RIDGE = 1e-3
 _WEIGHT_PER_ERROR = 0.5
@@ -84,7 +84,7 @@ class Sparse(_FrameCalibrator):
         zero_filled = joint_magnitudes([images.acquired]).astype(np.float64)
         weight = max(_WEIGHT_PER_ERROR * prediction_error(fit), _LEAST_WEIGHT) if self.weight == "auto" else self.weight
         record(weight=weight)
-        strength = weight * target_energy(fit) / float(zero_filled.sum())
+        strength = weight * fit.target_energy / float(zero_filled.sum())
         return minimise(fit, images, start, strength, self.smoothing * float(zero_filled.mean()), self.iterations)
 
 
@@ -111,7 +111,7 @@ class Operator(_FrameCalibrator):
         targets = len(fit.stencil.targets)
         weight = max(prediction_error(fit), _LEAST_WEIGHT) if self.weight == "auto" else self.weight
         record(weight=weight)
-        strength = weight * target_energy(fit) / targets
+        strength = weight * fit.target_energy / targets
         problem = ShiftFit(Window(kspace, fit.stencil, fit.balance), self._curvature(fit), strength)
         blocks = zip(fit.stencil.targets, np.split(start, targets, axis=1), strict=True)
         columns = []

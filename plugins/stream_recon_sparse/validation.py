@@ -7,12 +7,6 @@ from stream_recon_grappa import Fit
 _TRIAL_RIDGES = np.logspace(-8, 1, 37)[:, np.newaxis]
 
 
-def target_energy(fit: Fit) -> float:
-    """|fit.targets|^2 without making that matrix: what some weights explain, over the share that this is."""
-    weights = fit.cross / fit.eigenvalues[-1]
-    return float(np.vdot(weights, 2 * fit.cross - fit.gram @ weights).real / (1 - fit.residual(weights) ** 2))
-
-
 def prediction_error(fit: Fit) -> float:
     """The squared relative error of the best ridge fit, by generalised cross-validation.
 
@@ -22,7 +16,7 @@ def prediction_error(fit: Fit) -> float:
     values, vectors = np.linalg.eigh(fit.gram)
     values = np.maximum(values, 0)
     ridges = _TRIAL_RIDGES * values.mean()
-    projected = np.square(np.linalg.norm(vectors.conj().T @ fit.cross, axis=1)) / target_energy(fit)
+    projected = np.square(np.linalg.norm(vectors.conj().T @ fit.cross, axis=1)) / fit.target_energy
     residual = 1 - (projected * (values + 2 * ridges) / (values + ridges) ** 2).sum(axis=1)
     spare = 1 - (values / (values + ridges)).sum(axis=1) / fit.count
     # Where the fit has all but learnt the reference by heart, the ratio is rounding over rounding.
