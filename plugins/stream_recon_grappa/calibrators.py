@@ -17,13 +17,15 @@ _KernelSize = Annotated[tuple[Annotated[int, Field(ge=1, le=31)], ...], Field(mi
 _Balance = Literal["auto"] | Annotated[float, Field(ge=0, le=1)]
 _BALANCE_HELP = (
     "Weight each fit by its energy to the power -balance; 0 is the textbook fit. auto: 0.5 with an embedded "
-    "reference, and 0.25 where the kernel must also fill the bright centre of k-space."
+    "reference, and 0.25 where the kernel must also fill the bright centre of k-space. For a 2D lattice with an "
+    "embedded reference, tikhonov instead scales down only the fits brighter than the kernel will meet."
 )
 
 # Singular values below about 1e-7 of the largest are the rounding of single-precision samples.
 _ROUNDING = 1e-13
 _MAX_UNKNOWNS = 8192
 _POOR_RESIDUAL = 0.8
+_EDGE_SHARE = 0.2
 _SIGNAL_OVER_NOISE = 30
 
 
@@ -73,11 +75,10 @@ class GrappaCalibrator(Calibrator):
         else:
             size = full_size(self.kernel, lattice, training.acs.shape[1:])
             check_size(reference, lattice, size, self.regularised)
-        balance = self._balance_for(reference)
-        fit = Fit(reference, Stencil.on(lattice, size), balance)
+        fit = self._fit(reference, Stencil.on(lattice, size))
         if fit.unknowns > _MAX_UNKNOWNS:
             raise DataError(f"a kernel of {fit.unknowns} unknowns is too large; shrink it or compress the coils")
-        record(kernel=list(size), balance=balance)
+        record(kernel=list(size), balance=fit.balance)
         return lattice, fit
 
     def make_kernel(self, lattice: Lattice, fit: Fit, weights: Array) -> GrappaKernel:
@@ -95,6 +96,9 @@ class GrappaCalibrator(Calibrator):
             )
         report = {"fits": fit.count, "unknowns": fit.unknowns, "condition": fit.condition, "residual": residual}
         return GrappaKernel(lattice, fit.stencil, np.asarray(weights, np.complex64), report=report)
+
+    def _fit(self, reference: Reference, stencil: Stencil) -> Fit:
+        return Fit(reference, stencil, self._balance_for(reference))
 
     def _checked(self, fit: Fit, weights: Array) -> Array:
         if np.shape(weights) != fit.cross.shape or not np.isfinite(weights).all():
@@ -160,6 +164,14 @@ class Tikhonov(GrappaCalibrator):
         "auto: follows the noise level that the smallest eigenvalues show.",
     )
     balance: _Balance = Field("auto", description=_BALANCE_HELP)
+
+    def _fit(self, reference: Reference, stencil: Stencil) -> Fit:
+        if self.balance != "auto" or reference.origin != "embedded" or reference.data.shape[1] > 1:
+            return super()._fit(reference, stencil)
+        # The kernel never meets anything brighter than the lines next to the reference. Weighting the dimmer fits
+        # too would teach it to shrink those lines, which leaves ghosts when the reference is small.
+        record(balance_cap=_EDGE_SHARE)
+        return Fit(reference, stencil, balance=1.0, cap=_EDGE_SHARE)
 
     def solve(self, fit: Fit) -> Array:
         total = fit.gram.trace().real

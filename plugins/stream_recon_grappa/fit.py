@@ -28,11 +28,17 @@ class Fit:
 
     `gram` (sources^H sources) and `cross` (sources^H targets) are summed block by block, so a calibrator that uses
     only them never holds the full matrices. All four are for the reference scaled to a mean sample energy of 1.
-    With `max_count`, only about so many positions are used, spread over the reference.
+    With `max_count`, only about so many positions are used, spread over the reference. With `cap`, rows keep equal
+    weights up to that share of the peak energy on the reference's outermost lines, and only brighter ones are weighted.
     """
 
     def __init__(
-        self, reference: Reference, stencil: Stencil, balance: float = 0.0, max_count: int | None = None
+        self,
+        reference: Reference,
+        stencil: Stencil,
+        balance: float = 0.0,
+        max_count: int | None = None,
+        cap: float = 0.0,
     ) -> None:
         self.reference = reference
         self.stencil = stencil
@@ -48,13 +54,17 @@ class Fit:
         energy = np.square(np.abs(reference.data), dtype=np.float64).mean(axis=0, keepdims=True)
         self.scale = float(1 / np.sqrt(energy.mean()))
         self._relative_energy = energy * self.scale**2
+        self._floor = _ENERGY_FLOOR
+        if cap:
+            edges = self._relative_energy[:, :, [0, -1]].mean(axis=(0, 1, 2))
+            self._floor = max(cap * np.convolve(edges, np.ones(stencil.width)).max() / stencil.width, _ENERGY_FLOOR)
 
     def _equations(self, anchors: Array) -> Array:
         """Sources above targets, a column for each position."""
         stencils = self.stencil, Stencil(self.stencil.targets, self.stencil.targets, width=1)
         equations = np.concatenate([each.gather(self.reference.data, anchors, self._columns) for each in stencils])
         energy = self.stencil.gather(self._relative_energy, anchors, self._columns).mean(axis=0)
-        equations *= (self.scale * np.maximum(energy, _ENERGY_FLOOR) ** (-self.balance / 2)).astype(np.float32)
+        equations *= (self.scale * np.maximum(energy, self._floor) ** (-self.balance / 2)).astype(np.float32)
         return equations
 
     @functools.cached_property
