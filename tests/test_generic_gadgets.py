@@ -134,7 +134,7 @@ def test_native_frames_share_a_calibration_and_keep_only_their_own_reference_lin
         return sum("tikhonov on 20 embedded" in text.text for text in texts)
 
     assert calibrations(slices=2, contrasts=3) == 2
-    text = method("grappa", with_property(GRAPPA, **{"calibrate.weight": 1e6}))
+    text = method("grappa", with_property(GRAPPA, **{"calibrate.weight": 1e6, "calibrate.beyond_coils": True}))
     kept, left_out = (outputs(simulated(contrasts=count).scan(), text)[0] for count in (1, 2))
     # With next to no kernel, only the reference lines can fill the centre of k-space.
     assert error(kept.data, truth(simulated())) < error(left_out.data, truth(simulated())) / 2

@@ -135,7 +135,7 @@ def noisy():
 @pytest.mark.parametrize("transform", ["differences", "wavelet"])
 def test_every_variant_improves_on_every_calibrator(noisy, calibrator, penalty, transform):
     kspace, truth = noisy
-    kernel = sr.calibrate(kspace, calibrator)
+    kernel = sr.calibrate(kspace, calibrator, balance=0.5 if calibrator == "tikhonov" else 0)
     filled = sr.fill(kspace, kernel, "spring", penalty=penalty, transform=transform)
     assert np.array_equal(filled[kspace != 0], kspace[kspace != 0])
     assert error(rss_image(filled), truth) < 0.95 * error(rss_image(sr.fill(kspace, kernel)), truth)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from stream_recon.formats.wire import Control, Id
+from stream_recon.graph.contracts import Component
 from stream_recon.graph.description import PipelineDescription
 from stream_recon.graph.loading import (
     MAX_PIPELINE_BYTES,
@@ -95,7 +96,7 @@ class Planner:
         owners: dict[str, list[str]] = {}
         for item in make_plan(description, self.registry).stages:
             for component in (item.stage, getattr(item.stage, "method", None)):
-                for parameter in type(component).model_fields if component else ():
+                for parameter in type(component).model_fields if isinstance(component, Component) else ():
                     owners.setdefault(parameter, []).append(item.name)
         return owners
 
