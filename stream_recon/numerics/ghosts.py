@@ -3,7 +3,7 @@
 import numpy as np
 
 from stream_recon.model.arrays import Array
-from stream_recon.numerics.fft import ifft
+from stream_recon.numerics.fourier import ifft
 
 _ANGLES = 64
 _DELAYS = np.linspace(-4, 4, 161)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from stream_recon.model.arrays import Array, Shape
-from stream_recon.numerics.fft import fft, ifft
+from stream_recon.numerics.fourier import fft, ifft
 
 # Undersampling and even sizes leave the two sides a little unequal.
 _SLACK_SAMPLES = 2

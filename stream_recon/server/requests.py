@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from stream_recon.formats.wire import Control, Id
+from stream_recon.graph.contracts import Component
 from stream_recon.graph.description import PipelineDescription
 from stream_recon.graph.loading import (
     MAX_PIPELINE_BYTES,
@@ -58,7 +59,8 @@ class Planner:
         return name is not None and "." not in name and find_pipeline(name, self.registry) is None
 
     def plan(self, request: Control | None, settings: Mapping[str, Any] | None = None) -> Plan:
-        settings = dict(settings or {})
+        # A scanner sends the fields that were left blank too.
+        settings = {key: value for key, value in (settings or {}).items() if value != ""}
         if names := [str(name) for key in _PIPELINE_KEYS if (name := settings.pop(key, None))]:
             request = Control(Id.PIPELINE_NAME, names[0].encode(errors="replace"))
         if request is None and not settings:
@@ -94,7 +96,7 @@ class Planner:
         owners: dict[str, list[str]] = {}
         for item in make_plan(description, self.registry).stages:
             for component in (item.stage, getattr(item.stage, "method", None)):
-                for parameter in type(component).model_fields if component else ():
+                for parameter in type(component).model_fields if isinstance(component, Component) else ():
                     owners.setdefault(parameter, []).append(item.name)
         return owners
 

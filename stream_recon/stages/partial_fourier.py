@@ -10,7 +10,7 @@ from pydantic import Field
 from stream_recon.graph.contracts import Context, Output, Stage
 from stream_recon.model.feedback import checkpoint
 from stream_recon.model.messages import KSpace, Message
-from stream_recon.numerics.fft import resize
+from stream_recon.numerics.fourier import resize
 from stream_recon.numerics.partial_fourier import PartialKSpace, symmetric_reaches
 from stream_recon.numerics.reference import bounding_box
 from stream_recon.numerics.threads import map_blocks

@@ -14,7 +14,7 @@ from stream_recon.model.header import Encoding
 from stream_recon.model.messages import Message, Readouts, Text
 from stream_recon.model.records import Flag, has_flag
 from stream_recon.model.roles import count_roles, is_calibration_only
-from stream_recon.numerics.fft import crop_fov, resize
+from stream_recon.numerics.fourier import crop_fov, resize
 from stream_recon.stages.batches import WarnOnce, require_finite, runs
 from stream_recon.stages.recognition import Recogniser
 

@@ -6,12 +6,15 @@ import numpy as np
 from pydantic import Field
 
 from stream_recon import Array, DataError, Lattice, Message, Output, Waveform
-from stream_recon_gadgets.generic.fitting import fit_on, ridge_solution
+from stream_recon_gadgets.generic.fitting import normal_equations, ridge_solution
 from stream_recon_gadgets.generic.frames import Frames, Group, Index
 from stream_recon_gadgets.generic.labels import G_FACTOR, SNR_MAP
 from stream_recon_gadgets.generic.reconstruction import Calibrations, Unaliasing, images_by_group, weighted_image
 from stream_recon_grappa import GrappaKernel, Stencil
 from stream_recon_grappa.unmixing import g_factor, unmixing_weights
+
+# A kernel that cannot slide this many acquired lines within the reference is fitted to too little of k-space.
+_LEAST_SPARE_STEPS = 2
 
 
 def _common_lattice(frames: Frames) -> Lattice:
@@ -49,10 +52,20 @@ class CartesianGrappa(Unaliasing):
     def reconstruct(
         self, frames: Frames, calibrations: Calibrations, waveforms: tuple[Waveform, ...]
     ) -> Iterator[Output]:
-        yield self._context.jobs.submit(self._arrays, frames, calibrations, waveforms)
+        lattice = _common_lattice(frames)
+        spans, sizes = self._stencil(lattice, frames.shape[0] > 1).span, frames.reference.data.shape[4:]
+        for axis, step, span, size in zip(("kz", "ky"), (lattice.rz, lattice.ry), spans, sizes, strict=False):
+            if step > 1 and span <= size < span + _LEAST_SPARE_STEPS * step:
+                yield from self._warn(
+                    f"the reference has only {size} lines along {axis} for a kernel that spans {span}, so the images "
+                    "may stay aliased; use a smaller kernel, or pruno in this gadget's place"
+                )
+        yield self._context.jobs.submit(self._arrays, frames, lattice, calibrations, waveforms)
 
-    def _arrays(self, frames: Frames, calibrations: Calibrations, waveforms: tuple[Waveform, ...]) -> list[Message]:
-        lattice, coils = _common_lattice(frames), self.combined_coils(frames)
+    def _arrays(
+        self, frames: Frames, lattice: Lattice, calibrations: Calibrations, waveforms: tuple[Waveform, ...]
+    ) -> list[Message]:
+        coils = self.combined_coils(frames)
         scale = np.float32(self.scale(frames, lattice.acceleration))
         wants_gains = lattice.acceleration > 1 and (self.send_out_gfactor or self.send_out_snr_map)
         counts = np.minimum(frames.count, frames.reference.data.shape[:3])
@@ -78,10 +91,11 @@ class CartesianGrappa(Unaliasing):
         reference = frames.dense_reference(group)
         if lattice.acceleration == 1:
             return self.combination(frames, reference, coils)
+        if lattice.acceleration > len(reference.data):
+            raise DataError(f"{len(reference.data)} channels cannot undo an acceleration of {lattice.acceleration}")
         stencil = self._stencil(lattice, frames.shape[0] > 1)
-        fit = fit_on(reference, stencil, self.grappa_calib_over_determine_ratio)
-        cross = fit.cross.reshape(fit.unknowns, len(stencil.targets), -1)[..., :coils].reshape(fit.unknowns, -1)
-        kernel = GrappaKernel(lattice, stencil, ridge_solution(fit.gram, cross, self.grappa_reg_lamda))
+        gram, cross = normal_equations(reference, stencil, self.grappa_calib_over_determine_ratio, coils)
+        kernel = GrappaKernel(lattice, stencil, ridge_solution(gram, cross, self.grappa_reg_lamda))
         return unmixing_weights(kernel, self.combination(frames, reference, coils))
 
     def _stencil(self, lattice: Lattice, volume: bool) -> Stencil:

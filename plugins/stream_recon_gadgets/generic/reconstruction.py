@@ -15,18 +15,28 @@ from stream_recon import (
     ImageArray,
     Message,
     Output,
+    ReconBit,
     ReconBuffer,
     ReconData,
     Reference,
-    Text,
+    WarnOnce,
     Waveform,
 )
 from stream_recon.numerics import ifft, resize
 from stream_recon_combiners import inati_maps
+from stream_recon_gadgets.core.coverage import shortfalls
 from stream_recon_gadgets.generic.base import GenericGadget, spread
-from stream_recon_gadgets.generic.buffers import Place, cropped, place_of, reference_of, shares_the_centre
+from stream_recon_gadgets.generic.buffers import (
+    Place,
+    cropped,
+    is_accelerated,
+    place_of,
+    reference_of,
+    shares_the_centre,
+)
 from stream_recon_gadgets.generic.frames import Frames, Group, Index
 from stream_recon_gadgets.generic.labels import Labels
+from stream_recon_gadgets.generic.preparation import ReferencePrep
 from stream_recon_gadgets.generic.windows import hann, separable, symmetric_hann
 
 _T = TypeVar("_T")
@@ -64,6 +74,7 @@ class Reconstruction(GenericGadget):
 
     takes = (ReconData,)
     makes = (ImageArray,)
+    unaliases: ClassVar[bool] = True
     inert_properties: ClassVar[frozenset[str]] = GenericGadget.inert_properties | {
         "coil_map_num_iter",
         "coil_map_thres_iter",
@@ -76,24 +87,34 @@ class Reconstruction(GenericGadget):
 
     def start(self, context: Context) -> None:
         super().start(context)
+        self._warn = WarnOnce()
         self._earlier: dict[Place, tuple[ReconBuffer, Calibrations]] = {}
+        self._always_referenced = any(
+            isinstance(stage, ReferencePrep) and stage.prepare_ref_always for stage in context.upstream.values()
+        )
 
     def process(self, message: ReconData) -> Iterator[Output]:
         for space, bit in enumerate(message.bits):
-            place, calibrations = place_of(space, bit), Calibrations(keep=False)
-            if reference := reference_of(bit):
-                reference = cropped(reference, keep_centre=True)
-                # Calibrations are as large as frames, so they are kept only once a buffer has come without a reference.
-                self._earlier[place] = reference, Calibrations(keep=True)
-            elif place in self._earlier:
-                reference, calibrations = self._earlier[place]
+            reference, calibrations = self._reference(space, bit)
             if not bit.data.data.size:
                 continue
             reference = reference or cropped(bit.data, keep_centre=True)
             frames = Frames(space, self.encoding_of(space, bit.data), bit.data, reference)
             if not frames.groups:
                 raise DataError("the k-space holds no acquired line")
+            for problem in shortfalls(bit.data, frames.lines, self.unaliases):
+                yield from self._warn(problem)
             yield from self.reconstruct(frames, calibrations, message.waveforms)
+
+    def _reference(self, space: int, bit: ReconBit) -> tuple[ReconBuffer | None, Calibrations]:
+        """Calibrations are as large as frames, so they are kept only once a reference has served a second time."""
+        place, own = place_of(space, bit), reference_of(bit)
+        reference, earlier = own and cropped(own, keep_centre=True), self._earlier.get(place)
+        if earlier and (not reference or np.array_equal(reference.data, earlier[0].data)):
+            return earlier
+        if reference and (is_accelerated(self.encoding_of(space, reference)) or not self._always_referenced):
+            self._earlier[place] = reference, Calibrations(keep=True)
+        return reference, Calibrations(keep=False)
 
     @abstractmethod
     def reconstruct(
@@ -175,12 +196,11 @@ class CartesianFFT(Reconstruction):
     """Transform k-space as it is, and combine the coils with maps from the reference."""
 
     name = "GenericReconCartesianFFTGadget"
+    unaliases = False
 
     def reconstruct(
         self, frames: Frames, calibrations: Calibrations, waveforms: tuple[Waveform, ...]
     ) -> Iterator[Output]:
-        if aliased := next((frame for frame in frames.acquired if frames.sampling(frame).kind != "full"), None):
-            yield Text(f"{frames.counters(aliased)} is {frames.sampling(aliased)}, so its image is aliased", "WARNING")
         yield self._context.jobs.submit(self._arrays, frames, calibrations, waveforms)
 
     def _arrays(self, frames: Frames, calibrations: Calibrations, waveforms: tuple[Waveform, ...]) -> Message:

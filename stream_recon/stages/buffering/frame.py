@@ -9,7 +9,7 @@ from stream_recon.model.errors import DataError
 from stream_recon.model.messages import KSpace, Reference
 from stream_recon.model.records import Counters
 from stream_recon.model.sampling import Sampling
-from stream_recon.numerics.fft import resize
+from stream_recon.numerics.fourier import resize
 from stream_recon.numerics.reference import centre_of_separate, make_reference
 from stream_recon.numerics.sampling import analyse_sampling
 from stream_recon.stages.buffering.grid import Grid, Row
