@@ -133,3 +133,8 @@ def test_the_server_stops_though_a_plugin_hangs(tmp_path, scan_file):
         finally:
             serving.kill()
     assert "shutting down" in str(sent.exception())
+
+
+def test_standard_output_is_named_as_the_place_written_to(scan_file):
+    arguments = [sys.executable, "-m", "stream_recon", "run", scan_file, "-o", "-"]
+    assert b"to standard output in" in subprocess.run(arguments, capture_output=True, check=True, timeout=60).stderr

@@ -149,3 +149,34 @@ def test_a_readout_of_the_wrong_length_is_named(tmp_path, scan_file):
         file["dataset/data"][20] = record
     with pytest.raises(sr.DataError, match="readout 20 holds 5 samples"):
         sr.reconstruct(tmp_path / "bad.h5")
+
+
+@pytest.mark.parametrize(
+    ("declared", "stored", "name", "warns"),
+    [
+        ("ISO-8859-2", "Łódź^Żak".encode("iso8859-2"), "Łódź^Żak", False),
+        ("Shift_JIS", "山田^太郎".encode("shift-jis"), "山田^太郎", False),
+        ("ISO-8859-1", "Šimek^Jörg".encode("cp1252"), "Šimek^Jörg", False),
+        ("ISO-8859-1", "Müller".encode(), "Müller", False),
+        ("ascii", "Müller".encode(), "Müller", False),
+        ("UTF-8", "Łódź^".encode() + "Jörg".encode("latin-1"), "Łódź^Jörg", True),
+        ("no-such", "Müller".encode(), "Müller", True),
+    ],
+)
+def test_names_survive_the_headers_encoding_and_a_guess_is_told(declared, stored, name, warns, caplog):
+    body = sr.simulate(matrix=32).scan().header.xml.partition("?>")[2].encode()
+    subject = b"<subjectInformation><patientName>%b</patientName></subjectInformation><encoding>" % stored
+    header = parse_header(
+        f'<?xml version="1.0" encoding="{declared}"?>'.encode() + body.replace(b"<encoding>", subject)
+    )
+    assert header.fields["subjectInformation/patientName"] == name
+    assert parse_header(header.xml.encode()) == header
+    assert len(caplog.records) == warns
+
+
+def test_a_black_series_is_written_with_a_warning(tmp_path, caplog):
+    black, lit = (sr.Image(np.full((1, 1, 4, 4), value, np.uint16)) for value in (0, 1))
+    sr.save(tmp_path / "some.h5", [black, lit, black])
+    assert not caplog.records
+    sr.save(tmp_path / "all.h5", [black, black])
+    assert "every pixel of series 0 is zero" in caplog.text

@@ -1,4 +1,5 @@
 import h5py
+import nibabel
 import numpy as np
 import pytest
 import scipy.io
@@ -6,7 +7,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import stream_recon as sr
-from support import command, distance, error, line_mask, phantom_kspace, pixels, random_complex, rss_image
+from support import (
+    centred_fft,
+    centred_ifft,
+    command,
+    distance,
+    error,
+    line_mask,
+    phantom_kspace,
+    pixels,
+    random_complex,
+    rss_image,
+    warnings_of,
+)
 
 KSPACE = phantom_kspace(lines=40)[:, 0]
 
@@ -109,3 +122,44 @@ def test_unusable_arrays_are_explained(tmp_path, arrays, options, message):
     np.savez(tmp_path / "scan.npz", **arrays)
     with pytest.raises(sr.DataError, match=message):
         sr.open_scan(tmp_path / "scan.npz", **options)
+
+
+def test_an_array_has_no_orientation_and_the_command_says_so(tmp_path):
+    np.save(tmp_path / "k.npy", [KSPACE, 2 * KSPACE])
+    result = command("run", "k.npy", "--axes", "slice,coil,ky,kx", "-o", "k.nii", cwd=tmp_path)
+    assert "warning: the scan does not say where its images lie" in result.stderr
+    volume = nibabel.load(tmp_path / "k.nii")
+    assert (volume.header["qform_code"], volume.header["sform_code"]) == (0, 0)
+    assert distance(volume.get_fdata().T, np.array([rss_image(KSPACE), rss_image(2 * KSPACE)])) < 1e-5
+    assert sr.reconstruct(KSPACE)[0].meta["Geometry"] == "unknown"
+    assert "Geometry" not in sr.reconstruct(sr.simulate(matrix=32).scan())[0].meta
+
+
+@pytest.mark.parametrize(
+    "arrays",
+    [
+        {"raw": KSPACE, "settings": {"te": 3}},
+        {"kspace_real": KSPACE.real, "kspace_imag": KSPACE.imag, "other": random_complex(KSPACE.shape)},
+        {"raw_re": KSPACE.real, "raw_im": KSPACE.imag},
+    ],
+)
+def test_kspace_is_found_beside_settings_and_in_two_parts(tmp_path, arrays):
+    np.savez(tmp_path / "k.npz", **arrays)
+    assert distance(pixels(tmp_path / "k.npz")[0], rss_image(KSPACE)) < 1e-5
+
+
+def test_coil_maps_are_not_taken_for_kspace(tmp_path):
+    np.savez(tmp_path / "k.npz", data=np.stack([KSPACE.real, KSPACE.imag], -1), sens_maps=random_complex(KSPACE.shape))
+    with pytest.raises(sr.DataError, match="choose one with --variable"):
+        sr.open_scan(tmp_path / "k.npz")
+
+
+def test_arrays_that_would_give_a_wrong_image_get_a_warning():
+    def warnings(*slices):
+        return " ".join(warnings_of(sr.open_scan(np.array(slices), axes="slice,coil,ky,kx"), "auto"))
+
+    undersampled = KSPACE * line_mask(40, 2, 16)[:, np.newaxis]
+    assert "it may hold images" in warnings(centred_ifft(KSPACE))
+    assert "12 lines of the array hold only rounding errors" in warnings(centred_fft(centred_ifft(undersampled)))
+    assert not warnings(undersampled)
+    assert not warnings(1e-3 * random_complex(KSPACE.shape), KSPACE)

@@ -139,3 +139,10 @@ def test_the_missing_extra_is_named(shared, monkeypatch):
     monkeypatch.setitem(sys.modules, "twixtools", None)
     with pytest.raises(sr.DataError, match=r"stream-recon\[siemens\]"):
         sr.open_scan(shared("data/siemens_gre.dat"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "latin-1"])
+def test_names_in_the_protocol_keep_their_letters(tmp_path, gre, encoding):
+    stored = '"Jö'.encode(encoding).ljust(6) + b'"'
+    path = written(tmp_path / "named.dat", gre, gre["mdb"], replacing={b'"Skyra"': stored})
+    assert sr.open_scan(path).header.fields["acquisitionSystemInformation/systemModel"] == "Jö"

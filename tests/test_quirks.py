@@ -361,3 +361,12 @@ def test_cartesian_scans_that_resemble_those_are_accepted():
     fields = {"measurementInformation/protocolName": "epi localiser", SEQUENCE: "epilepsy_gre"}
     scan = with_header(Quirky().scan(), fields=fields, user_parameters={"MultiBandFactor": "1"})
     assert distance(pixels(along(scan, lambda t, n: (t, n))), Quirky().clean_images()) < 1e-5
+
+
+def test_a_projection_with_an_early_echo_is_not_spectroscopy():
+    space = sr.Space((1, 1, 64), (5, 5, 64))
+    line = readout(np.eye(1, 36, 4, dtype=np.complex64), center_sample=4)
+    (image,) = sr.reconstruct(sr.Scan(sr.ScanHeader((sr.Encoding(space, space),)), [line]))
+    assert (
+        image.data.shape == (1, 1, 1, 64) and np.allclose(image.data, image.data.max(), rtol=1e-4) and image.data.any()
+    )

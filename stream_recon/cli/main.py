@@ -14,7 +14,7 @@ from typing import Annotated
 import typer
 
 from stream_recon.cli import demo, inspect, node, noise, pipelines, plugins, run, send, serve, simulate
-from stream_recon.cli.console import say
+from stream_recon.cli.console import say, say_logged_warnings
 from stream_recon.model.errors import StreamReconError, describe
 from stream_recon.version import __version__
 
@@ -72,6 +72,7 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    say_logged_warnings()
     status = 0
     try:
         app(prog_name="stream-recon")

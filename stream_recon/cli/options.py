@@ -59,7 +59,8 @@ Format = Annotated[
     typer.Option(
         "--format",
         metavar="NAME",
-        help="For an output whose name does not tell: h5, dicom, nifti, npy, cfl, png or stream.",
+        help="The output's format: h5, dicom, nifti, npy, cfl, png or stream. "
+        "With several outputs, it serves only those whose name does not tell.",
     ),
 ]
 Pipeline = Annotated[str, typer.Option("--pipeline", "-p", help="A pipeline's name, or the path of its file.")]

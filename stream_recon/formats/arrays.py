@@ -22,12 +22,11 @@ _NOISE_LINE_SAMPLES = 256
 
 
 def make_headers(rows: Array, coils: int, samples: int, flags: Array | int = 0) -> Array:
-    """Headers of an axial scan for the (kz, ky) `rows`."""
+    """Headers for the (kz, ky) `rows`, without a place or directions: an array does not say how it lies."""
     headers = np.zeros(len(rows), READOUT_HEADER)
     headers["version"], headers["flags"], headers["sample_time_us"] = 1, flags, DWELL_US
     headers["number_of_samples"], headers["center_sample"] = samples, samples // 2
     headers["available_channels"] = headers["active_channels"] = coils
-    headers["read_dir"], headers["phase_dir"], headers["slice_dir"] = np.eye(3)
     headers["idx"]["kspace_encode_step_2"], headers["idx"]["kspace_encode_step_1"] = rows.T
     return headers
 

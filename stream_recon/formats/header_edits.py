@@ -12,7 +12,7 @@ from xml.etree.ElementTree import Element, ParseError, SubElement, tostring
 
 from defusedxml import DefusedXmlException, ElementTree
 
-from stream_recon.formats.header_reader import parse_header
+from stream_recon.formats.header_text import header_text
 from stream_recon.formats.header_writer import schema
 from stream_recon.graph.names import unknown
 from stream_recon.model.errors import DataError
@@ -50,13 +50,8 @@ def edit_header(xml: bytes | str, values: Mapping[str, Any]) -> str:
 
 def _parsed(xml: bytes | str) -> Element:
     try:
-        xml = parse_header(xml).xml
-    except DataError:
-        # The changes may be what makes it usable.
-        xml = xml.strip(b"\0 \t\r\n") if isinstance(xml, bytes) and xml[:1] not in b"\xfe\xff" else xml
-    try:
-        root: Element = ElementTree.fromstring(xml)
-    except (ParseError, DefusedXmlException, ValueError, LookupError) as error:
+        root: Element = ElementTree.fromstring(header_text(xml))
+    except (ParseError, DefusedXmlException, ValueError) as error:
         raise DataError(f"the scan's header is not valid XML: {error}") from error
     for element in root.iter():
         element.tag = element.tag.rpartition("}")[2]

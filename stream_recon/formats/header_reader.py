@@ -1,12 +1,11 @@
 """Parsing the ISMRMRD XML header. Lenient, because real headers break the schema in harmless ways."""
 
-import codecs
 import math
-import re
 from xml.etree.ElementTree import Element, ParseError
 
 from defusedxml import DefusedXmlException, ElementTree
 
+from stream_recon.formats.header_text import header_text
 from stream_recon.model.errors import DataError
 from stream_recon.model.header import Encoding, Limit, ScanHeader, Space
 
@@ -19,7 +18,7 @@ _MAX_COUNT = 0xFFFF
 
 
 def parse_header(content: bytes | str) -> ScanHeader:
-    xml = _decode(content)
+    xml = header_text(content)
     try:
         root = ElementTree.fromstring(xml)
     except (ParseError, DefusedXmlException, ValueError) as error:
@@ -49,18 +48,6 @@ def parse_header(content: bytes | str) -> ScanHeader:
             if section.tag != "encoding" and not len(item)
         },
     )
-
-
-def _decode(content: bytes | str) -> str:
-    """The text, declared as the UTF-8 that it will be written in."""
-    raw = content.encode(errors="replace") if isinstance(content, str) else content
-    try:
-        text = raw.decode("utf-16" if raw.startswith((codecs.BOM_LE, codecs.BOM_BE)) else "utf-8")
-    except UnicodeDecodeError:
-        # Only names and descriptions can be affected, and none of them steers the reconstruction.
-        text = raw.decode("latin-1")
-    text = text.partition("\0")[0].lstrip("\ufeff \t\r\n")
-    return re.sub(r"""^(<\?xml[^>]*encoding\s*=\s*)["'][^"']*["']""", r'\1"UTF-8"', text)
 
 
 def _text(element: Element, path: str) -> str:

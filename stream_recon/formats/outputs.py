@@ -9,7 +9,7 @@ from typing import Protocol
 
 from stream_recon.formats.atomic import writing
 from stream_recon.formats.destination import ArrayDestination, Destination, ExistingFolder, check_output
-from stream_recon.formats.export.collector import split_name
+from stream_recon.formats.export.collector import logger, split_name
 from stream_recon.formats.export.dicom import DicomWriter
 from stream_recon.formats.export.message_stream import STANDARD_OUTPUT, StreamWriter
 from stream_recon.formats.export.nifti import NiftiWriter
@@ -100,16 +100,27 @@ class Outputs:
         self.images = 0
         self.readouts = 0
         self._pipeline = pipeline
+        self._has_signal: dict[int, bool] = {}
 
     def write(self, message: Message) -> None:
         if isinstance(message, Image):
             self.images += 1
+            if message.kind == "magnitude" and not self._has_signal.get(message.series):
+                self._has_signal[message.series] = bool(message.data.any())
             if self._pipeline and PIPELINE not in message.meta:
                 message = replace(message, meta={**message.meta, VERSION: __version__, PIPELINE: self._pipeline})
         self.readouts += len(message) if isinstance(message, Readouts) else 0
         for path, writer in self.writers.items():
             with writing(path):
                 writer.write(message)
+
+    def warn_of_black_series(self) -> None:
+        for series in (series for series, has_signal in self._has_signal.items() if not has_signal):
+            logger.warning(
+                "every pixel of series %d is zero. A pipeline that ends in integers needs a noise scan "
+                "or a scale that suits the data",
+                series,
+            )
 
 
 @contextmanager
@@ -142,11 +153,13 @@ def open_outputs(
             # Anything printed would corrupt the stream.
             stack.enter_context(redirect_stdout(sys.stderr))
         yield outputs
+        outputs.warn_of_black_series()
         if outputs.images or outputs.readouts:
             _publish(outputs, destinations)
         if STANDARD_OUTPUT in formats:
             with writing(STANDARD_OUTPUT):
                 outputs.writers[STANDARD_OUTPUT].finish()
+            outputs.written.append(STANDARD_OUTPUT)
 
 
 def _publish(outputs: Outputs, destinations: dict[Path, Destination]) -> None:

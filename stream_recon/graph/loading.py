@@ -1,7 +1,5 @@
 """From a pipeline's name or path to its description."""
 
-import codecs
-import re
 from pathlib import Path
 
 from stream_recon.graph.description import PipelineDescription
@@ -10,6 +8,7 @@ from stream_recon.graph.pipeline_xml import parse_chain
 from stream_recon.graph.pipeline_yaml import parse_pipeline
 from stream_recon.graph.registry import YAML_SUFFIXES, Registry
 from stream_recon.model.errors import PipelineError
+from stream_recon.model.text import declared_encoding, wide_encoding
 
 DEFAULT_PIPELINE = "auto"
 MAX_PIPELINE_BYTES = 1 << 20
@@ -67,20 +66,10 @@ def read_pipeline_text(path: Path) -> str:
     return decode_pipeline(content, str(path))
 
 
-def _wide_encoding(content: bytes) -> str | None:
-    """By the byte-order mark, or by the zeros beside the first two characters."""
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if content.startswith((codecs.BOM_LE, codecs.BOM_BE)):
-        return "utf-16"
-    return {"x0x0": "utf-16-le", "0x0x": "utf-16-be"}.get("".join("x" if byte else "0" for byte in content[:4]))
-
-
 def decode_pipeline(content: bytes, origin: str) -> str:
-    declared = re.match(rb"""<\?xml[^>]*encoding\s*=\s*["']([\w-]+)""", content)
-    encoding = declared[1].decode() if declared and not declared[1].lower().startswith(b"utf") else "utf-8-sig"
+    encoding = wide_encoding(content) or declared_encoding(content) or "utf-8-sig"
     try:
-        text = content.decode(_wide_encoding(content) or encoding)
+        text = content.decode(encoding)
         return text.partition("\0")[0]
     except LookupError as error:
         raise PipelineError(f"{origin}: unknown encoding {encoding!r}") from error

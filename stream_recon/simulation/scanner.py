@@ -140,6 +140,7 @@ class Simulation:
         headers = make_headers(rows, self.coils, self.shape[2] * self.protocol.oversampling, flags)
         for name in Counters._fields[1:]:
             headers["idx"][name] = getattr(frame, name)
+        headers["read_dir"], headers["phase_dir"], headers["slice_dir"] = np.eye(3)
         headers["position"][:, 2] = (frame.slice - (self.protocol.slices - 1) / 2) * self._fov_mm[0]
         return headers
 

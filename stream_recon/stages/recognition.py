@@ -25,6 +25,8 @@ _SEQUENCES = {
 _MULTIBAND_PARAMETER = re.compile(r"(multi.?band|sms|mb|slice.?acceleration).?factor", re.IGNORECASE)
 # Off-resonance keeps an imaging readout far shorter than this.
 _SPECTRUM_MICROSECONDS = 100_000
+# Too short to resolve a spectrum: a projection may have an early echo and no phase encoding too.
+_PROJECTION_MICROSECONDS = 10_000
 _UNEVEN_STEPS = 0.1
 _VISIBLE_GHOST = 0.01
 
@@ -113,5 +115,5 @@ def _require_echo(header: Array, samples: int, encoding: Encoding) -> None:
         header["center_sample"] < samples / 8,
         encoding.encoded.matrix[:2] == (1, 1),
     )
-    if sum(map(bool, signs)) >= 2:
+    if sum(map(bool, signs)) >= 2 and not 0 < duration < _PROJECTION_MICROSECONDS:
         raise refusal(_SPECTROSCOPY, f"its readouts are decays of {duration / 1000:g} ms, not gradient echoes")

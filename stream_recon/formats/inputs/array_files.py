@@ -23,6 +23,8 @@ from stream_recon.model.header import Space
 _BART_AXES = {0: "kx", 1: "ky", 2: "kz", 3: "coil", 5: "contrast", 10: "repetition", 11: "phase", 13: "slice"}
 _BART_AXES |= {14: "average"}
 _TRAJECTORY = re.compile(r"(?i)(k_?)?(traj(ectory)?|coords?)")
+_NOT_RAW = re.compile(r"(?i)sens|maps?$|csm|cov|(^|[._/])(im|img|image|recon)s?$")
+_PARTS = [(joint + real, joint + imaginary) for joint in "_./" for real, imaginary in (("real", "imag"), ("re", "im"))]
 
 
 @dataclass(frozen=True)
@@ -68,19 +70,49 @@ def _damage_explained(path: Path) -> Iterator[None]:
 
 def _pick(path: Path, names: list[str], load: Callable[[str], Array], variable: str | None, usual: str) -> StoredArray:
     listing = ", ".join(names) or "nothing"
+    pairs = _pairs(names)
+    choices = [*names, *pairs]
     if variable is None:
-        if usual in names or len(names) == 1:
-            candidates = [usual] if usual in names else names
+        if usual in choices or len(names) == 1:
+            candidates = [usual] if usual in choices else names
         else:
-            candidates = [name for name in names if np.iscomplexobj(values := load(name)) and values.ndim > 1]
+            candidates = [*pairs, *(name for name in names if _is_complex_array(load, name))]
+            if len(candidates) == 1 and _NOT_RAW.search(candidates[0]):
+                candidates = []
         if len(candidates) != 1:
             raise DataError(f"{path} has no array called {usual!r}; choose one with --variable. It holds: {listing}")
         variable = candidates[0]
-    if variable not in names:
+    if variable not in choices:
         raise DataError(f"{path} has no array called {variable!r}; it holds: {listing}")
-    others = [name for name in names if name != variable]
+    used = pairs.get(variable, (variable,))
+    parts = [load(name) for name in used]
+    if parts[0].shape != parts[-1].shape:
+        raise DataError(f"in {path}, {' and '.join(used)} differ in shape")
+    others = [name for name in names if name not in used]
     non_cartesian = any(_TRAJECTORY.fullmatch(re.split("[./]", name)[-1]) for name in others)
-    return StoredArray(load(variable), non_cartesian=non_cartesian, others=others)
+    values = parts[0] + np.complex64(1j) * parts[1] if variable in pairs else parts[0]
+    return StoredArray(values, non_cartesian=non_cartesian, others=others)
+
+
+def _pairs(names: list[str]) -> dict[str, tuple[str, ...]]:
+    """Arrays stored in two parts, such as kspace_real and kspace_imag, by the name that they share."""
+    return {
+        stem: (name, stem + imaginary)
+        for name in names
+        for real, imaginary in _PARTS
+        if name.endswith(real) and (stem := name.removesuffix(real)) not in names and stem + imaginary in names
+    }
+
+
+def _is_complex_array(load: Callable[[str], Array], name: str) -> bool:
+    try:
+        values = load(name)
+    except ValueError as error:
+        # NumPy pickles a dictionary of settings, and refuses to load it.
+        if "allow_pickle" in str(error):
+            return False
+        raise
+    return np.iscomplexobj(values) and values.ndim > 1
 
 
 def _matlab_arrays(path: Path) -> Iterator[tuple[str, Array]]:

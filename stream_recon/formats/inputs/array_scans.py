@@ -8,12 +8,13 @@ import numpy as np
 
 from stream_recon.formats.arrays import batches, make_headers, noise_readouts
 from stream_recon.formats.header_writer import make_header
+from stream_recon.formats.inputs.array_doubts import doubts
 from stream_recon.formats.inputs.array_files import StoredArray
 from stream_recon.formats.inputs.recording import Recording, Replay
 from stream_recon.model.arrays import Array, as_coil_array
 from stream_recon.model.errors import DataError
 from stream_recon.model.header import Encoding, Limit, Space
-from stream_recon.model.messages import Readouts
+from stream_recon.model.messages import Message, Readouts, Text
 from stream_recon.model.records import Flag
 
 _LOOPS = ("repetition", "set", "phase", "contrast", "slice", "average")
@@ -35,21 +36,25 @@ def array_recording(stored: StoredArray, axes: str | Sequence[str] | None, origi
         notes.append(f"{origin} is taken to have the axes {','.join(names)}; --axes says otherwise")
     values = _arranged(stored.values, names, origin)
     loops, (coils, nz, ny, nx) = values.shape[: len(_LOOPS)], values.shape[len(_LOOPS) : -1]
-    masks = {at: _acquired(_frame(values, at), origin, names) for at in np.ndindex(loops)}
+    masks, peaks = {}, {}
+    for at in np.ndindex(loops):
+        frame = _frame(values, at)
+        masks[at], peaks[at] = _acquired(frame, origin, names), float(np.abs(frame).max())
     acquired = np.asarray(functools.reduce(np.logical_or, masks.values()))
     if not acquired.any():
         raise DataError(f"{origin} holds only zeros")
     limits = {name: _limit(np.asarray(acquired.any(axis=other))) for name, other in (("kz", 1), ("ky", 0))}
     limits |= {name: Limit(0, length - 1) for name, length in zip(_LOOPS, loops, strict=True)}
     encoded, recon = _spaces((nz, ny, nx), stored.view)
+    # Judged by the strongest frame, since a slice outside the object is only noise.
+    warnings = [Text(doubt, "WARNING") for doubt in doubts(_frame(values, max(peaks, key=peaks.__getitem__)), origin)]
 
-    def messages() -> Iterator[Readouts]:
+    def messages() -> Iterator[Message]:
+        yield from warnings
         for at, mask in masks.items():
             headers = make_headers(np.argwhere(mask), coils, nx)
             for name, value in zip(_LOOPS, at, strict=True):
                 headers["idx"][name] = value
-            slices = limits["slice"].count
-            headers["position"][:, 2] = (headers["idx"]["slice"].astype(int) - slices // 2) * recon.fov_mm[0]
             if at[-1] == limits["average"].maximum:
                 headers["flags"][-1:] = Flag.LAST_IN_SLICE
             yield from batches(_frame(values, at), headers)

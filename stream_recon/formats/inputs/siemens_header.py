@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,7 +58,11 @@ class Protocol:
     def text(self, path: str) -> str:
         value = self.get(path)
         value = int(value) if isinstance(value, float) and value.is_integer() else value
-        return "" if value is None else re.sub(r"[\x00-\x1f]", " ", str(value)).strip()
+        text = "" if value is None else str(value)
+        # twixtools reads every protocol as Latin-1. Text that is valid UTF-8 is not so by chance.
+        with suppress(UnicodeError):
+            text = text.encode("latin-1").decode()
+        return re.sub(r"[\x00-\x1f]", " ", text).strip()
 
     def number(self, *paths: str, default: float = 0.0) -> float:
         """The first that is given and not zero."""
