@@ -80,4 +80,5 @@ from .stages.batches import WarnOnce as WarnOnce
 from .stages.batches import require_finite as require_finite
 from .stages.batches import runs as runs
 from .stages.noise import Prewhiten as Prewhiten
+from .stages.recognition import require_supported as require_supported
 from .version import __version__ as __version__

@@ -77,3 +77,9 @@ def test_real_time_grappa_warns_of_the_lines_that_it_overwrites():
     both = with_lines(scan, [*first_echoes, *(edited(line, contrast=1) for line in lines)])
     assert ["only the last copy" in text for text in warnings_of(both, "grappa_cpu.xml")] == [True]
     assert not warnings_of(simulated(repetitions=2).scan(), "grappa_cpu.xml")
+
+
+@pytest.mark.parametrize("chain", ["default.xml", "Generic_Cartesian_Grappa.xml", "grappa_cpu.xml"])
+def test_epi_is_refused_by_name(shared, chain):
+    with pytest.raises(sr.StageError, match=r"(?i)\bepi\b"):
+        sr.reconstruct(shared("data/siemens_epi.dat"), chain)

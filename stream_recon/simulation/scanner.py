@@ -17,6 +17,7 @@ from stream_recon.model.messages import IMAGE_TYPES, Image, Readouts, Scan
 from stream_recon.model.records import Counters, Flag
 from stream_recon.numerics.fourier import fft, ifft, resize
 from stream_recon.numerics.linalg import whitening_matrix
+from stream_recon.numerics.threads import single_threaded_blas
 from stream_recon.simulation.coils import noise_mixing, sensitivities
 from stream_recon.simulation.phantoms import phantom
 from stream_recon.simulation.protocol import Protocol
@@ -152,7 +153,9 @@ class Simulation:
 
     def _noise(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
         white = rng.standard_normal((*shape[:-1], 2 * shape[-1]), np.float32).view(np.complex64)
-        return (self._mixing * np.float32(self.noise_deviation)) @ white
+        # BLAS rounds differently on several threads, and a reconstruction elsewhere may be limiting it.
+        with single_threaded_blas():
+            return (self._mixing * np.float32(self.noise_deviation)) @ white
 
     def _coordinates(self, slice_: int) -> list[Array]:
         z, y, x = ((np.arange(size) - size // 2) * 2 / size for size in self.shape)

@@ -35,21 +35,23 @@ def refusal(kind: str, evidence: str) -> DataError:
     return DataError(f"this is {kind}, which stream-recon cannot reconstruct: {evidence}")
 
 
-def require_cartesian(encoding: Encoding) -> None:
+def require_cartesian(encoding: Encoding, epi_is_corrected: bool = False) -> None:
     if encoding.trajectory == "epi" or "EPI" in encoding.trajectory_name or encoding.trajectory_name.lower() == "epi":
-        raise refusal(EPI, f"its trajectory is {encoding.trajectory_name or encoding.trajectory!r}")
-    if encoding.trajectory != "cartesian":
+        if not epi_is_corrected:
+            raise refusal(EPI, f"its trajectory is {encoding.trajectory_name or encoding.trajectory!r}")
+    elif encoding.trajectory != "cartesian":
         raise refusal(_NON_CARTESIAN, f"its trajectory is {encoding.trajectory!r}")
     if encoding.multiband_factor > 1:
         raise refusal(_MULTI_SLICE, f"its multiband factor is {encoding.multiband_factor}")
 
 
-def require_supported(header: ScanHeader, encoding: int) -> None:
+def require_supported(header: ScanHeader, encoding: int, epi_is_corrected: bool = False) -> None:
+    """Raise DataError, naming the kind, unless the header describes a Cartesian imaging scan."""
     for field in _SEQUENCE_FIELDS:
         for kind, pattern in _SEQUENCES.items():
-            if pattern.search(name := header.fields.get(field, "")):
+            if pattern.search(name := header.fields.get(field, "")) and not (kind == EPI and epi_is_corrected):
                 raise refusal(kind, f"its sequence is {name!r}")
-    require_cartesian(header.encoding(encoding))
+    require_cartesian(header.encoding(encoding), epi_is_corrected)
     for name, value in header.user_parameters.items():
         if _MULTIBAND_PARAMETER.search(name) and re.fullmatch(r"([2-9]|[1-9]\d)(\.0*)?", value):
             raise refusal(_MULTI_SLICE, f"its parameter {name} is {value}")

@@ -21,6 +21,7 @@ from stream_recon import (
 from stream_recon.numerics import map_blocks
 from stream_recon_gadgets.core.coverage import shortfalls
 from stream_recon_gadgets.core.lines import image_headers
+from stream_recon_gadgets.core.scan_kinds import require_reconstructable
 
 _BLOCK_SAMPLES = 1 << 18
 
@@ -74,13 +75,11 @@ class SimpleRecon(Stage, GadgetProperties):
         self._warn = WarnOnce()
 
     def process(self, message: ReconData) -> Iterator[Output]:
-        trajectories = {encoding.trajectory for encoding in self._context.header.encodings[: len(message.bits)]}
-        for trajectory in sorted(trajectories - {"cartesian"}):
-            yield from self._warn(f"the trajectory is {trajectory!r}, but is reconstructed as Cartesian")
-        for bit in message.bits:
+        for space, bit in enumerate(message.bits):
             if bit.data.data.size:
+                require_reconstructable(self._context.header, space, bit.data.headers)
                 lines = bit.data.headers["number_of_samples"] > 0
-                if trajectories <= {"cartesian"} and lines.any():
+                if lines.any():
                     for problem in shortfalls(bit.data, lines, unaliased=False):
                         yield from self._warn(problem)
                 yield self._context.jobs.submit(_reconstruct, bit.data, self._images + 1)

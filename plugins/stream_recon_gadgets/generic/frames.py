@@ -26,8 +26,6 @@ class Frames:
     """`reference` has been cropped to its sampled part. Frames without any line belong to no group."""
 
     def __init__(self, space: int, encoding: Encoding, buffer: ReconBuffer, reference: ReconBuffer) -> None:
-        if encoding.trajectory not in ("cartesian", "epi", "other"):
-            raise DataError(f"the trajectory is {encoding.trajectory}, but this reconstruction is Cartesian")
         check_pair(buffer.data, reference.data)
         if buffer.headers.shape[:3] != buffer.data.shape[:3]:
             raise DataError(f"the buffer has {buffer.data.shape[:3]} frames but headers for {buffer.headers.shape[:3]}")

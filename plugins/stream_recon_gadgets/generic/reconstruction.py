@@ -25,6 +25,7 @@ from stream_recon import (
 from stream_recon.numerics import ifft, resize
 from stream_recon_combiners import inati_maps
 from stream_recon_gadgets.core.coverage import shortfalls
+from stream_recon_gadgets.core.scan_kinds import require_reconstructable
 from stream_recon_gadgets.generic.base import GenericGadget, spread
 from stream_recon_gadgets.generic.buffers import (
     Place,
@@ -98,6 +99,7 @@ class Reconstruction(GenericGadget):
             reference, calibrations = self._reference(space, bit)
             if not bit.data.data.size:
                 continue
+            require_reconstructable(self._context.header, space, bit.data.headers)
             reference = reference or cropped(bit.data, keep_centre=True)
             frames = Frames(space, self.encoding_of(space, bit.data), bit.data, reference)
             if not frames.groups:
