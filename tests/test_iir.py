@@ -14,6 +14,7 @@ from stream_recon_grappa import Grappa, Stencil, TruncatedSvd
 from stream_recon_iir import Iir, IirCalibrator
 from stream_recon_iir.kernel import AROUND, ArmaStencil
 from stream_recon_iir.moments import moments_of
+from stream_recon_iir.solver import TruncatedFits
 from support import distance, error, line_mask, phantom_kspace, random_complex, rss_image
 
 on_random_numbers = pytest.mark.filterwarnings("ignore:the kernel misses the reference")
@@ -237,3 +238,11 @@ def test_defaults_beat_pygrappas_on_the_brains(shared, name):
     (image,) = sr.reconstruct(full * line_mask(full.shape[1], 4, 24)[:, None], "grappa-iir")
     assert "Warnings" not in image.meta
     assert error(image.pixels, rss_image(full)) < peers["pygrappa_default"]
+
+
+@pytest.mark.parametrize("rank", [6, 18])
+def test_truncated_fits_equal_the_pseudoinverse_at_any_rank(rank):
+    matrix = (random_complex((40, rank), 1) * 0.5 ** np.arange(rank)) @ random_complex((rank, 20), 2)
+    others, targets = np.array([11, 13, 14]), np.array([17, 19])
+    weights = TruncatedFits(matrix.conj().T @ matrix, 10, 0.05, 0.0).solve(others, targets)
+    assert distance(weights, np.linalg.pinv(matrix[:, [*range(10), *others]], 0.05) @ matrix[:, targets]) < 1e-6

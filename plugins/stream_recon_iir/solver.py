@@ -7,6 +7,8 @@ from stream_recon import Array, checkpoint
 
 # Eigenvalues below this share of the largest are the rounding of single-precision samples.
 _ROUNDING = 1e-13
+# Of the lowest eigenvalue that is kept: leaving out this much changes the weights only by their rounding.
+_NEGLIGIBLE = 1e-6
 
 
 class TruncatedFits:
@@ -19,6 +21,7 @@ class TruncatedFits:
         self._gram, self._shared, self._floor = gram, shared, floor
         self._share = max(threshold**2, _ROUNDING)
         self._eliminated = self._eliminate_shared()
+        self._short_rows = self._shorten() if self._eliminated is None else None
 
     def _eliminate_shared(self) -> tuple[Array, Array] | None:
         """The fit of all other columns to the shared ones, and the Gram matrix of what that leaves unexplained.
@@ -40,15 +43,29 @@ class TruncatedFits:
         explained = scipy.linalg.cho_solve(factor, gram[:n, n:], check_finite=False)
         return explained, gram[n:, n:] - gram[n:, :n] @ explained
 
+    def _shorten(self) -> Array | None:
+        """Few rows with A's Gram matrix, which have smaller eigenproblems. Only clean data are of such low rank."""
+        tolerance = _NEGLIGIBLE * self._share * self._gram.diagonal()[: self._shared].real.max()
+        factor, pivots, rank, _ = scipy.linalg.lapack.zpstrf(self._gram, tol=tolerance)
+        return np.triu(factor[:rank])[:, np.argsort(pivots)] if rank else None
+
+    def _truncated_inverse(self, gram: Array, right_side: Array) -> Array:
+        values, vectors = np.linalg.eigh(gram)
+        kept = values > max(self._share * values[-1], self._floor)
+        vectors = vectors[:, kept]
+        return (vectors / values[kept]) @ (vectors.conj().T @ right_side)
+
     def solve(self, others: Array, targets: Array) -> Array:
         """The weights of the shared columns and then of `others`, for each column in `targets`."""
         checkpoint()
         if self._eliminated is None:
             columns = np.concatenate([np.arange(self._shared), others])
-            values, vectors = scipy.linalg.eigh(self._gram[np.ix_(columns, columns)], driver="evr", check_finite=False)
-            kept = values > max(self._share * values[-1], self._floor)
-            vectors = vectors[:, kept]
-            return (vectors / values[kept]) @ (vectors.conj().T @ self._gram[np.ix_(columns, targets)])
+            if self._short_rows is None or len(self._short_rows) >= len(columns):
+                gram = self._gram[columns]
+                return self._truncated_inverse(gram[:, columns], gram[:, targets])
+            sources = self._short_rows[:, columns]
+            adjoint = sources.conj().T
+            return adjoint @ self._truncated_inverse(sources @ adjoint, self._short_rows[:, targets])
         explained, left = self._eliminated
         others, targets = others - self._shared, targets - self._shared
         weights = np.linalg.solve(left[np.ix_(others, others)], left[np.ix_(others, targets)])

@@ -63,46 +63,63 @@ def _band_selector(order: Array, lines: int, reach: int) -> Array:
 
 def _solve_band(taps: Array, selector: Array, ridge: Array, sides: Array) -> Array:
     """Block Cholesky for all columns at once: LAPACK's banded solver is slower, and holds the GIL in SciPy."""
+    factor = _factorise(taps, selector, ridge, sides)
+    count, columns, coils, width = factor.shape
+    reach = width - coils - 1
+    solution = np.zeros((columns, count * coils + reach, 1), factor.dtype)
+    for line in reversed(range(count)):
+        rows, end = factor[line], (line + 1) * coils
+        rest = rows[..., -1:] - rows[..., coils:-1] @ solution[:, end : end + reach]
+        solution[:, end - coils : end] = (rest.conj().swapaxes(1, 2) @ rows[..., :coils]).conj().swapaxes(1, 2)
+    return solution[:, : count * coils].reshape(columns, count, coils).swapaxes(0, 1)
+
+
+def _factorise(taps: Array, selector: Array, ridge: Array, sides: Array) -> Array:
+    """(line, column, coil, :): of L L^H, the inverse of L's diagonal block, L^H's later blocks, and L^-1 `sides`.
+
+    The matrices are so small that the number of products decides the time, so a line takes only two.
+    """
     columns, _, coils, _ = taps.shape
     count, diagonals, _ = selector.shape
+    reach = (diagonals - 1) * coils
     patterns, pattern_of = np.unique(selector.reshape(count, -1), axis=0, return_inverse=True)
-    distinct = np.einsum("pdt,xtij->pxdji", patterns.reshape(-1, *selector.shape[1:]), taps.conj(), optimize=True)
-    # Entry n is line n's part of the lower triangle: the blocks from the diagonal downwards.
-    band = np.ascontiguousarray(distinct).reshape(len(patterns), columns, -1, coils)[pattern_of.ravel()]
-    diagonal = np.arange(coils)
-    band[:, :, diagonal, diagonal] += ridge[:, np.newaxis, np.newaxis]
-    solution = np.zeros((columns, count + diagonals, coils), taps.dtype)
-    solution[:, :count] = sides.swapaxes(0, 1)
-    flat = solution.reshape(columns, -1, 1)
-    for line, panel in enumerate(band):
+    blocks = np.einsum("pdt,xtij->pxidj", patterns.reshape(-1, *selector.shape[1:]), taps, optimize=True)
+    distinct = np.pad(blocks.reshape(len(patterns), columns, coils, -1), ((0, 0), (0, 0), (0, 0), (0, 1)))
+    factor = np.empty((count, *distinct.shape[1:]), taps.dtype)
+    # The rows of L^H that reach the current line, aligned with its own.
+    above, spare = np.zeros((2, columns, reach, factor.shape[-1]), taps.dtype)
+    for line, pattern in enumerate(pattern_of.ravel()):
         checkpoint()
-        own, later = slice(line * coils, (line + 1) * coils), slice((line + 1) * coils, (line + diagonals) * coils)
-        panel[:, :coils] = root = _inverse_root(panel[:, :coils])
-        panel[:, coils:] = factor = panel[:, coils:] @ root.conj().swapaxes(1, 2)
-        flat[:, own] = root @ flat[:, own]
-        flat[:, later] -= factor @ flat[:, own]
-        adjoint = factor.conj().swapaxes(1, 2)
-        for step in range(min(diagonals, count - line) - 1):
-            update = factor[:, step * coils :] @ adjoint[..., step * coils : (step + 1) * coils]
-            band[line + step + 1, :, : update.shape[1]] -= update
-    # Conjugated, the back substitution needs no adjoint of the factors.
-    rows = solution.conj().reshape(columns, 1, -1)
-    for line in reversed(range(count)):
-        own, later = slice(line * coils, (line + 1) * coils), slice((line + 1) * coils, (line + diagonals) * coils)
-        rows[..., own] = (rows[..., own] - rows[..., later] @ band[line, :, coils:]) @ band[line, :, :coils]
-    return rows.reshape(solution.shape)[:, :count].conj().swapaxes(0, 1)
+        rows = above[..., :coils].conj().swapaxes(1, 2) @ above
+        np.subtract(distinct[pattern], rows, out=rows)
+        rows[..., -1] += sides[line]
+        root = _inverse_root(rows[..., :coils], ridge[line])
+        np.matmul(root, rows, out=factor[line])
+        factor[line, ..., :coils] = root
+        if reach:
+            spare[:, :-coils, : reach - coils] = above[:, coils:, coils:reach]
+            spare[:, :-coils, -1] = above[:, coils:, -1]
+            spare[:, -coils:, :reach] = factor[line, ..., coils:-1]
+            spare[:, -coils:, -1] = factor[line, ..., -1]
+            above, spare = spare, above
+    return factor
 
 
-def _inverse_root(matrices: Array) -> Array:
-    """L^-1 for each L L^H of a stack. Small ones are eliminated side by side, which beats a LAPACK call for each."""
+def _inverse_root(matrices: Array, ridge: float) -> Array:
+    """L^-1 for each L L^H = matrix + ridge. Small ones are eliminated side by side, which beats a LAPACK call each."""
     count, size, _ = matrices.shape
     if size > _LARGEST_SMALL_MATRIX:
-        return np.linalg.inv(np.linalg.cholesky(matrices))
+        return np.linalg.inv(np.linalg.cholesky(matrices + ridge * np.eye(size, dtype=np.float32)))
     work = np.zeros((size, 2 * size, count), matrices.dtype)
     work[:, :size] = matrices.transpose(1, 2, 0)
-    work[np.arange(size), size + np.arange(size)] = 1
-    for pivot in range(size):
+    entries = work.reshape(-1, count)
+    diagonal = entries[:: 2 * size + 1]
+    diagonal += ridge
+    entries[size :: 2 * size + 1] = 1
+    for pivot in range(size - 1):
         row = work[pivot, pivot + 1 : pivot + size + 1]
-        row *= work[pivot, pivot].real ** -0.5
-        work[pivot + 1 :, pivot + 1 : pivot + size + 1] -= row[: size - pivot - 1, np.newaxis].conj() * row
-    return np.ascontiguousarray(work[:, size:].transpose(2, 0, 1))
+        multipliers = row[: size - pivot - 1].conj()
+        multipliers *= (1 / diagonal[pivot].real).astype(work.dtype)
+        work[pivot + 1 :, pivot + 1 : pivot + size + 1] -= multipliers[:, np.newaxis] * row
+    scales = (1 / np.sqrt(diagonal.real)).astype(work.dtype)
+    return np.ascontiguousarray((work[:, size:] * scales[:, np.newaxis]).transpose(2, 0, 1))
