@@ -7,11 +7,20 @@ import numpy as np
 from pydantic import Field
 
 from stream_recon import Array, Calibrator, DataError, Lattice, PluginError, Reference, Training, record, warn
+from stream_recon.numerics import live_coils
 from stream_recon_grappa.fit import Fit
 from stream_recon_grappa.kernel import GrappaKernel, Stencil
 from stream_recon_grappa.layout import lone_line_stencil
 from stream_recon_grappa.local_kernels import LocalKernels
-from stream_recon_grappa.sizing import check_coils, check_size, choose_size, full_size
+from stream_recon_grappa.sizing import (
+    DOUBTFUL_RESIDUAL,
+    SIGNAL_OVER_NOISE,
+    check_coils,
+    check_size,
+    choose_size,
+    full_size,
+    warn_of_wide_gaps,
+)
 
 _KernelSize = Annotated[tuple[Annotated[int, Field(ge=1, le=31)], ...], Field(min_length=2, max_length=3)]
 _Balance = Literal["auto"] | Annotated[float, Field(ge=0, le=1)]
@@ -26,7 +35,6 @@ _ROUNDING = 1e-13
 _MAX_UNKNOWNS = 8192
 _POOR_RESIDUAL = 0.8
 _EDGE_SHARE = 0.2
-_SIGNAL_OVER_NOISE = 30
 
 
 class GrappaCalibrator(Calibrator):
@@ -69,7 +77,7 @@ class GrappaCalibrator(Calibrator):
                 f"calibrator '{self.name}' needs lines on a regular lattice; here they are irregular, or some are "
                 "missing. 'tikhonov' takes any pattern"
             )
-        check_coils(len(training.acs), lattice.acceleration, self.beyond_coils)
+        check_coils(live_coils(training.acs), lattice.acceleration, self.beyond_coils)
         if self.kernel == "auto":
             size = choose_size(reference, lattice)
         else:
@@ -83,10 +91,10 @@ class GrappaCalibrator(Calibrator):
 
     def make_kernel(self, lattice: Lattice, fit: Fit, weights: Array) -> GrappaKernel:
         residual = fit.residual(self._checked(fit, weights))
+        # A slice that is all noise fits badly too, and must not end the scan.
+        misses_signal = residual**2 * fit.target_energy / fit.cross.shape[1] > SIGNAL_OVER_NOISE * fit.noise_floor
         if residual > _POOR_RESIDUAL:
-            # A slice that is all noise fits badly too, and must not end the scan.
-            unexplained = residual**2 * fit.target_energy / fit.cross.shape[1]
-            if unexplained > _SIGNAL_OVER_NOISE * fit.noise_floor and not self.beyond_coils:
+            if misses_signal and not self.beyond_coils:
                 raise DataError(
                     f"the kernel misses the reference by {residual:.0%}, far more than noise explains, so the image "
                     "would be aliased: the coils differ too little along that axis, or the penalty is too high"
@@ -94,6 +102,8 @@ class GrappaCalibrator(Calibrator):
             warn(
                 f"the kernel misses the reference by {residual:.0%}, so the image is likely to be aliased or all noise"
             )
+        elif residual > DOUBTFUL_RESIDUAL and misses_signal and lattice.acceleration > 1:
+            warn_of_wide_gaps(residual, lattice)
         report = {"fits": fit.count, "unknowns": fit.unknowns, "condition": fit.condition, "residual": residual}
         return GrappaKernel(lattice, fit.stencil, np.asarray(weights, np.complex64), report=report)
 

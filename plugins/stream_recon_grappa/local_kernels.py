@@ -6,10 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
 
 from stream_recon import Array, DataError, KSpace, Reference, Sampling, checkpoint, record, warn
-from stream_recon.numerics import map_blocks, noise_deviation
+from stream_recon.numerics import enclosed_lines, energy_by_nearest, live_coils, map_blocks, noise_deviation
 from stream_recon_grappa.fit import Fit
 from stream_recon_grappa.kernel import GrappaKernel, anchor_blocks
 from stream_recon_grappa.layout import lay_out, outer_acceleration
@@ -40,14 +39,13 @@ class LocalKernels(GrappaKernel):
         sampling, coils = kspace.sampling, len(kspace.data)
         if coils != len(self.reference.data):
             raise DataError(f"the kernels were made for {len(self.reference.data)} coils, but the data have {coils}")
-        check_coils(coils, round(outer_acceleration(sampling)), self.beyond_coils)
+        check_coils(live_coils(self.reference.data), round(outer_acceleration(sampling)), self.beyond_coils)
         layout = lay_out(sampling, self.reference, self.size, self.balance)
         energy = sum(np.square(np.abs(coil[..., sampling.readout]), dtype=np.float64) for coil in kspace.data) / coils
-        mean_energy, typical_energy = np.mean(energy, axis=-1), np.median(energy, axis=-1)
+        typical_energy = np.median(energy, axis=-1)
         noise = 2 * noise_deviation(kspace) ** 2
         filled = kspace.data.copy()
-        nearest = scipy.ndimage.distance_transform_edt(~sampling.mask, return_distances=False, return_indices=True)
-        expected = mean_energy[tuple(nearest)] * sampling.region
+        expected = energy_by_nearest(kspace.data, sampling)
         errors = np.full(sampling.mask.shape, np.nan)
 
         def fill(pattern: LocalPattern) -> None:
@@ -83,10 +81,7 @@ def _report_losses(sampling: Sampling, expected: Array, errors: Array) -> None:
     """`expected` is each line's energy, judged by the nearest acquired one. `errors` is NaN where no kernel reached."""
     lost = np.where(np.isnan(errors), expected, errors)[sampling.missing].sum()
     share = math.sqrt(lost / expected.sum()) if lost else 0.0
-    # Lines beyond the outermost acquired ones cost only resolution.
-    before = [np.cumsum(sampling.mask, axis) for axis in (0, 1)]
-    enclosed = ((before[0] > 0) & (before[0] < before[0][-1])) | ((before[1] > 0) & (before[1] < before[1][:, -1:]))
-    unfilled = int(np.isnan(errors[sampling.missing & enclosed]).sum())
+    unfilled = int(np.isnan(errors[sampling.missing & enclosed_lines(sampling.mask)]).sum())
     record(unfilled_lines=unfilled, estimated_error=share)
     advice = "narrower gaps, more reference lines or more regularisation would help"
     if unfilled:

@@ -13,6 +13,9 @@ MAX_AUTO_UNKNOWNS = 400
 _WANTED_FITS_PER_UNKNOWN = 4
 # Positions that the kernel must take along an accelerated axis. With one, it learns a single line by heart.
 _MIN_POSITIONS = 2
+# A misfit with this many times the energy of the noise is signal that the kernel cannot predict.
+SIGNAL_OVER_NOISE = 30
+DOUBTFUL_RESIDUAL = 0.35
 
 
 def check_coils(coils: int, acceleration: int, beyond_coils: bool) -> None:
@@ -22,6 +25,13 @@ def check_coils(coils: int, acceleration: int, beyond_coils: bool) -> None:
     if not beyond_coils:
         raise DataError(f"{problem}; the calibrator's 'beyond_coils' goes on all the same")
     warn(f"{problem}, so aliasing will remain")
+
+
+def warn_of_wide_gaps(residual: float, lattice: Lattice) -> None:
+    warn(
+        f"the kernel misses the reference by {residual:.0%}, far more than noise explains, so aliasing may remain: "
+        f"the gaps at {lattice} are wide for these coils; pruno or l1-spirit may do better"
+    )
 
 
 def full_size(size: KernelSize, lattice: Lattice, shape: tuple[int, ...]) -> KernelSize:

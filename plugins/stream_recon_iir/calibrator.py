@@ -7,9 +7,9 @@ import numpy as np
 from pydantic import Field
 
 from stream_recon import Array, Calibrator, DataError, Lattice, Reference, Training, record, warn
-from stream_recon.numerics import noise_deviation
+from stream_recon.numerics import live_coils, map_blocks, noise_deviation
 from stream_recon_grappa import GrappaKernel, Stencil
-from stream_recon_grappa.sizing import choose_size, full_size
+from stream_recon_grappa.sizing import DOUBTFUL_RESIDUAL, SIGNAL_OVER_NOISE, choose_size, full_size, warn_of_wide_gaps
 from stream_recon_iir.kernel import (
     ABOVE,
     AROUND,
@@ -74,8 +74,8 @@ class IirCalibrator(Calibrator):
         coils, shape = len(training.acs), training.acs.shape[1:]
         if lattice is None:
             raise DataError("IIR GRAPPA needs lines on a regular lattice; for irregular ones use pruno or spirit")
-        if lattice.acceleration > coils:
-            raise DataError(f"{coils} coils cannot undo an acceleration of {lattice.acceleration}")
+        if lattice.acceleration > (alive := live_coils(training.acs)):
+            raise DataError(f"{alive} coils cannot undo an acceleration of {lattice.acceleration}")
         stencil = self._choose_stencil(reference, lattice)
         fits, unknowns = stencil.fits(shape), stencil.unknowns(coils)
         # Without an embedded reference the kernel must fill the bright centre too.
@@ -89,12 +89,20 @@ class IirCalibrator(Calibrator):
         record(threshold=threshold, noise_truncated=floor > 0)
         solver = TruncatedFits(moments.matrix, stencil.ma.unknowns(coils), threshold, floor)
         targets = _columns(stencil, points_on(stencil.ma.targets, 1), coils)
-        fir = GrappaKernel(lattice, stencil.ma, solver.solve(targets[:0], targets).astype(np.complex64))
-        filters, misfits = zip(*(_fit_filter(solver, stencil, sides, coils) for sides in stencil.filters), strict=True)
+        fir_weights = solver.solve(targets[:0], targets)
+        fir = GrappaKernel(lattice, stencil.ma, fir_weights.astype(np.complex64))
+        fitted = map_blocks(lambda sides: _fit_filter(solver, stencil, sides, coils), stencil.filters)
+        filters, misfits = zip(*fitted, strict=True)
         energy = moments.matrix.diagonal()[targets].real.sum()
         residual = math.sqrt(max(misfits) / energy) if energy else 1.0
+        # The AR part was fitted to true neighbours, which hides a gap that the acquired lines cannot bridge.
+        unaided = solver.misfit(targets[:0], targets, fir_weights)
         if residual > _POOR_RESIDUAL:
             warn(f"the kernel misses the reference by {residual:.0%}; expect an aliased image, or only noise")
+        elif unaided > DOUBTFUL_RESIDUAL**2 * energy:
+            noise = 2 * noise_deviation(reference) ** 2 * moments.weights.sum() * len(targets)
+            if unaided > SIGNAL_OVER_NOISE * noise:
+                warn_of_wide_gaps(math.sqrt(unaided / energy), lattice)
         report = {"fits": fits, "unknowns": unknowns, "residual": residual}
         return IirKernel(fir, dict(zip(stencil.filters, filters, strict=True)), stencil.order, report=report)
 

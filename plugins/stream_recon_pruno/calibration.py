@@ -6,11 +6,14 @@ from dataclasses import dataclass
 from typing import Annotated, Literal
 
 import numpy as np
+import scipy
 from pydantic import Field
 
 from stream_recon import Array, Calibration, Calibrator, DataError, KSpace, Training, checkpoint, record, warn
 from stream_recon.numerics import (
     CompositeKernel,
+    enclosed_lines,
+    energy_by_nearest,
     map_blocks,
     noise_deviation,
     reference_slabs,
@@ -25,6 +28,8 @@ _Side = Annotated[int, Field(ge=1, le=15)]
 _NOISE_FLOOR = 1e-7
 # In noise variances: the brightest sample of pure noise stays below this.
 _FAINTEST_PEAK = 10
+# Of the frame's norm: lines out of the kernel's reach that hold less than this are not worth a warning.
+_NOTABLE_LOSS = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,15 +50,30 @@ class Consistency(Calibration):
         return self.kernels[slab_at(x, length, len(self.kernels))]
 
     def check(self, kspace: KSpace) -> None:
-        """Raise DataError unless this calibration can fill that frame."""
+        """Raise DataError unless this calibration can fill that frame, and warn of gaps that it cannot bridge."""
         coils, sampling = self.kernels[0].taps.shape[-1], kspace.sampling
         if coils != len(kspace.data):
             raise DataError(f"the calibration is for {coils} coils but the data have {len(kspace.data)}")
         if self.volume != (kspace.data.shape[1] > 1):
             raise DataError("a 3D scan needs a reference of several partitions, and a 2D scan a reference of one")
         acceleration = sampling.region.sum() / sampling.mask.sum()
-        if acceleration > coils:
-            raise DataError(f"{coils} coils cannot undo an acceleration of {acceleration:.3g}; acquire more lines")
+        if acceleration > (alive := max(kernel.live_coils for kernel in self.kernels)):
+            raise DataError(f"{alive} coils cannot undo an acceleration of {acceleration:.3g}; acquire more lines")
+        self._warn_of_wide_gaps(kspace)
+
+    def _warn_of_wide_gaps(self, kspace: KSpace) -> None:
+        """A line that shares no window with an acquired one is extrapolated from estimates, and fades."""
+        sampling, spans = kspace.sampling, self.kernels[0].taps.shape[:2]
+        reached = scipy.ndimage.maximum_filter(sampling.mask, spans if self.volume else (1, spans[0]), mode="constant")
+        lost = sampling.missing & enclosed_lines(sampling.mask) & ~reached
+        if not lost.any():
+            return
+        energy = energy_by_nearest(kspace.data, sampling)
+        if energy[lost].sum() > _NOTABLE_LOSS**2 * energy.sum():
+            warn(
+                f"{lost.sum()} lines lie in gaps too wide for the kernel's window, so aliasing or blur may remain; "
+                "narrower gaps, or more reference lines and a larger `window`, would help"
+            )
 
 
 class WindowCalibrator(Calibrator):

@@ -54,8 +54,7 @@ class PlaneProblem:
         blurred, weight = (
             scipy.ndimage.gaussian_filter(each, _ENERGY_BLUR, mode="wrap") for each in (energy, acquired)
         )
-        coils = np.count_nonzero(self.kernel.taps.any(axis=(0, 1, 2)))
-        signal = np.maximum(blurred / np.maximum(weight, 1e-30) - coils * self.noise_variance, 0)
+        signal = np.maximum(blurred / np.maximum(weight, 1e-30) - self.kernel.live_coils * self.noise_variance, 0)
         share = np.minimum(self.noise_variance / (self.noise_variance + signal), _LARGEST_NOISE_SHARE)
         ridge = np.maximum(strength * share, _LEAST_RIDGE)
         return np.broadcast_to(ridge.astype(np.float32), self.unknown.shape)

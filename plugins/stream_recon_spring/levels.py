@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_recon import KSpace
-from stream_recon.numerics import ifft, noise_deviation, planes_of
+from stream_recon.numerics import ifft, live_coils, noise_deviation, planes_of
 from stream_recon_combiners.weights import coil_norm
 
 _SAMPLED_PLANES = 8
@@ -36,9 +36,5 @@ class Levels:
                     images = np.diff(images, axis=axis) * 0.5**0.5
             roughness.append(coil_norm(images))
         white = float(np.percentile(brightness, 99) or np.max(brightness)) or 1.0
-        noise = noise_deviation(filled) * (2 * live_coils(filled)) ** 0.5
+        noise = noise_deviation(filled) * (2 * live_coils(filled.data)) ** 0.5
         return cls(white, max(noise / white, float(np.median(roughness)) / white, _MIN_ERROR))
-
-
-def live_coils(kspace: KSpace) -> int:
-    return max(int(kspace.data.any(axis=(1, 2, 3)).sum()), 1)

@@ -9,10 +9,10 @@ import numpy as np
 from pydantic import Field
 
 from stream_recon import Array, DataError, KSpace, Reconstructor, checkpoint, record
-from stream_recon.numerics import Plane, Wavelet, fft, fill_by_planes, ifft
+from stream_recon.numerics import Plane, Wavelet, fft, fill_by_planes, ifft, live_coils
 from stream_recon_combiners import reference_weights
 from stream_recon_grappa import Grappa, GrappaKernel
-from stream_recon_spring.levels import Levels, live_coils
+from stream_recon_spring.levels import Levels
 from stream_recon_spring.penalties import JointL1, Penalty, continuation
 from stream_recon_spring.solver import Solver
 from stream_recon_spring.transforms import FiniteDifferences, Transform
@@ -69,7 +69,7 @@ class Spring(Reconstructor):
         """Those to minimise in turn, for images in units of `levels.white`."""
         # The coils share an importance of 1, and GRAPPA deserves the less trust the more lines it had to make up.
         made_up = float(kspace.sampling.missing.sum() / kspace.sampling.region.sum())
-        trade = self.weight * made_up**2 / live_coils(kspace)
+        trade = self.weight * made_up**2 / max(live_coils(kspace.data), 1)
         if self.penalty == "l12":
             record(strength=(strength := _L1_STRENGTH * trade * levels.error))
             return [JointL1(strength, _L1_SMOOTHING * levels.error)]

@@ -6,7 +6,13 @@ from stream_recon.numerics.linalg import coil_covariance, gram, gram_of_blocks, 
 from stream_recon.numerics.noise_level import noise_deviation
 from stream_recon.numerics.planes import Plane, fill_by_planes, planes_of, with_missing_from
 from stream_recon.numerics.reference import apodised_images, dense_centre, make_reference
-from stream_recon.numerics.sampling import analyse_sampling, kspace_from_array
+from stream_recon.numerics.sampling import (
+    analyse_sampling,
+    enclosed_lines,
+    energy_by_nearest,
+    kspace_from_array,
+    live_coils,
+)
 from stream_recon.numerics.solvers import conjugate_gradient
 from stream_recon.numerics.threads import core_count, map_blocks, single_threaded_blas
 from stream_recon.numerics.wavelets import Wavelet
@@ -23,12 +29,15 @@ __all__ = [
     "core_count",
     "crop_fov",
     "dense_centre",
+    "enclosed_lines",
+    "energy_by_nearest",
     "fft",
     "fill_by_planes",
     "gram",
     "gram_of_blocks",
     "ifft",
     "kspace_from_array",
+    "live_coils",
     "make_reference",
     "map_blocks",
     "noise_deviation",

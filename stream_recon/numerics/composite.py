@@ -33,6 +33,10 @@ class CompositeKernel:
             taps[height - 1 - a :, width - 1 - b :][:height, :width] += blocks[a, b].transpose(1, 2, 0, 3)
         return cls(taps.astype(np.complex64))
 
+    @property
+    def live_coils(self) -> int:
+        return int(np.count_nonzero(self.taps.any(axis=(0, 1, 2))))
+
     def transposed(self) -> "CompositeKernel":
         """For the plane with its two axes swapped."""
         return CompositeKernel(self.taps.swapaxes(0, 1))

@@ -20,6 +20,10 @@ MAX_ACCELERATION = 36
 # nearly all acquired lines lie on it.
 _MAX_STRAY_SHARE = 0.1
 FULL_SCAN_REFERENCE_LINES = 32
+# Of the samples inside acquired lines. By chance, far fewer are zero in all coils at once.
+_MAX_HOLE_SHARE = 0.1
+_INSPECTED_LINES = 32
+_BOTH_AXES = "a plane undersampled along both of its axes must be passed as (coil, kz, ky, 1): kspace[..., None]"
 
 
 def analyse_sampling(mask: Array, readout: slice, limits: Array | None = None) -> Sampling:
@@ -40,6 +44,35 @@ def _between(mask: Array, axis: int) -> Array:
     from_start = np.logical_or.accumulate(mask, axis)
     from_end = np.flip(np.logical_or.accumulate(np.flip(mask, axis), axis), axis)
     return from_start & from_end
+
+
+def enclosed_lines(mask: Array) -> Array:
+    """The lines that lie between acquired ones along either axis. Losing those beyond costs only resolution."""
+    return (_between(mask, axis=0) | _between(mask, axis=1)) & ~mask
+
+
+def energy_by_nearest(data: Array, sampling: Sampling) -> Array:
+    """For each line (kz, ky) that is due: the mean sample energy of the nearest acquired line."""
+    energy = np.zeros(sampling.mask.shape)
+    for coil in data:
+        energy += np.square(np.abs(coil[..., sampling.readout]), dtype=np.float64).mean(axis=-1)
+    nearest = scipy.ndimage.distance_transform_edt(~sampling.mask, return_distances=False, return_indices=True)
+    return energy[tuple(nearest)] * sampling.region / len(data)
+
+
+def live_coils(data: Array) -> int:
+    """How many channels of a (coil, ...) array are not all zero."""
+    return sum(bool(coil.any()) for coil in data)
+
+
+def check_whole_readouts(data: Array, lines: Array) -> None:
+    """Gaps are filled line by line, so those along the last axis would be taken for data and stay aliased."""
+    kz, ky = np.nonzero(lines)
+    step = -(-len(kz) // _INSPECTED_LINES)
+    held = np.asarray(data[:, kz[::step], ky[::step]].any(axis=0))
+    inside = _between(held, axis=1)
+    if (inside & ~held).sum() > _MAX_HOLE_SHARE * inside.sum():
+        raise DataError(f"the k-space has gaps along its last axis, which must be a whole readout; {_BOTH_AXES}")
 
 
 def lattices_of(acceleration: int, three_dimensional: bool) -> Iterator[Lattice]:
@@ -67,10 +100,17 @@ def _find_lattice(mask: Array, interior: Array) -> tuple[Lattice | None, int]:
 
 
 def acquired_lines(data: Array, mask: ArrayLike | None) -> Array:
-    """`mask` as booleans (kz, ky); without one, the lines of `data` that are not all zero."""
+    """`mask` as booleans (kz, ky); without one, the lines of `data` that are not all zero. They must be whole."""
+    lines = _marked_lines(data, mask)
+    check_whole_readouts(data, lines)
+    return lines
+
+
+def _marked_lines(data: Array, mask: ArrayLike | None) -> Array:
     lines = np.atleast_2d(np.asarray(data.any(axis=(0, 3)) if mask is None else mask, bool))
     if lines.shape != data.shape[1:3]:
-        raise DataError(f"the mask must have one entry for each (kz, ky) line, {data.shape[1:3]}, not {lines.shape}")
+        problem = f"the mask must have one entry for each (kz, ky) line, {data.shape[1:3]}, not {lines.shape}"
+        raise DataError(f"{problem}; {_BOTH_AXES}" if lines.shape == data.shape[2:] else problem)
     if not lines.any():
         raise DataError("the k-space holds no acquired line")
     return lines
@@ -91,7 +131,7 @@ def kspace_from_array(
 ) -> KSpace:
     """A frame from a plain centred array. Without a separate `reference`, its dense centre serves as one."""
     data = as_coil_array(kspace)
-    lines = acquired_lines(data, mask)
+    lines = _marked_lines(data, mask)
     data = data * lines[..., np.newaxis]
     sampling = analyse_sampling(lines, slice(0, data.shape[-1]))
     if reference is None:

@@ -14,6 +14,7 @@ from stream_recon.model.feedback import Notes
 from stream_recon.model.messages import Calibration, KSpace, Message, Reference, Text
 from stream_recon.model.sampling import Lattice
 from stream_recon.numerics.reference import can_calibrate, crest
+from stream_recon.numerics.sampling import check_whole_readouts, live_coils
 from stream_recon.stages.choose import Choose
 from stream_recon.stages.hosting import RoutedStage, annotate, warnings_of, with_notes
 
@@ -23,6 +24,7 @@ _MIN_CREST_SAMPLES = 32
 
 
 def training_for(kspace: KSpace, method: Calibrator) -> Training:
+    check_whole_readouts(kspace.data, kspace.mask)
     reference = kspace.reference
     if reference is None:
         external = kspace.encoding.calibration_mode == "external"
@@ -41,11 +43,16 @@ def training_for(kspace: KSpace, method: Calibrator) -> Training:
     return Training(reference, kspace.sampling.lattice, kspace if method.needs_kspace else None)
 
 
+def is_blank(kspace: KSpace) -> bool:
+    """Whether the frame and its reference are all zero. Such a slice needs no kernel, and must not end the scan."""
+    return kspace.reference is not None and not kspace.reference.data.any() and not kspace.data.any()
+
+
 def run_calibrator(method: Calibrator, training: Training) -> Calibration:
-    if not training.acs.any():
+    if not (coils := live_coils(training.acs)):
         raise DataError("the reference lines are all zero, so nothing can be calibrated")
-    if len(training.acs) < 2:
-        raise DataError("the scan is undersampled but has a single coil, so it cannot be unaliased")
+    if coils < 2:
+        raise DataError("the scan is undersampled but has a single coil with signal, so it cannot be unaliased")
     lattice = training.lattice
     if lattice and not can_calibrate(training.acs.shape[1:3], lattice):
         needed = " x ".join(str(2 * step + 1) for step in (lattice.ry, lattice.rz) if step > 1)
@@ -91,7 +98,7 @@ class Calibrate(RoutedStage):
                 # Should this guess at the lattice fail, nobody asks for the result.
                 self._start(Training(message, message.lattice))
             yield message
-        elif self.works_on(message):
+        elif self.works_on(message) and not is_blank(message):
             started = self._start(training_for(message, self.method))
             first_use, started.sent = not started.sent, True
             yield started.job.then(functools.partial(self._attach, message, first_use))

@@ -9,12 +9,18 @@ from pydantic import Field
 from stream_recon.graph.contracts import Context, Output, Reconstructor, Stage
 from stream_recon.model.arrays import Array
 from stream_recon.model.errors import PipelineError
+from stream_recon.model.feedback import warn
 from stream_recon.model.messages import Calibration, KSpace, Message
-from stream_recon.stages.calibrate import Calibrate
+from stream_recon.numerics.sampling import check_whole_readouts
+from stream_recon.stages.calibrate import Calibrate, is_blank
 from stream_recon.stages.hosting import RoutedStage, annotate, checked_array, warnings_of, with_notes
 
 
 def run_reconstructor(method: Reconstructor, kspace: KSpace) -> Array:
+    if is_blank(kspace):
+        warn("all samples are zero, so the image is blank")
+        return kspace.data.copy()
+    check_whole_readouts(kspace.data, kspace.mask)
     if method.accepts and not isinstance(kspace.calibration, method.accepts):
         given = type(kspace.calibration).__name__ if kspace.calibration else "no calibration"
         raise PipelineError(f"reconstructor '{method.name}' needs a {method.accepts.__name__}, but got {given}")
