@@ -8,7 +8,7 @@ demo: $(VENV)/.installed
 	$(BIN)/stream-recon demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4
 
 check: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -201,7 +201,7 @@ def test_lines_beyond_the_matrix_and_other_trajectories_give_warnings():
     longer = with_lines(scan, [*lines, edited(lines[0], kspace_encode_step_1=16)])
     longer = with_encoding(longer, limits={"ky": sr.Limit(0, 16, 8)}, calibration_mode="embedded")
     assert "outside the encoded matrix" in warnings_of(longer, "default.xml")[0]
-    with pytest.raises(sr.StageError, match="non-Cartesian.*'radial'"):
+    with pytest.raises(sr.StageError, match=r"non-Cartesian.*'radial'"):
         sr.reconstruct(with_encoding(quiet_scan(), trajectory="radial"), "default.xml")
 
 

@@ -173,3 +173,14 @@ def test_a_kernel_for_another_lattice_is_refused():
     kernel = sr.calibrate(full * line_mask(48, 2, 16)[:, None])
     with pytest.raises(sr.DataError, match="made for R = 2"):
         sr.fill(full * line_mask(48, 3, 16)[:, None], kernel)
+
+
+def test_an_echo_at_the_edge_of_the_reference_warns():
+    shifted = np.roll(phantom_kspace(), -8, axis=2) * line_mask(48, 3, 16)[:, None]
+    with pytest.warns(UserWarning, match="outermost line"):
+        sr.calibrate(shifted)
+
+
+def test_gaps_along_the_readout_are_not_returned_as_filled():
+    with pytest.raises(sr.DataError, match="last axis"):
+        sr.fill(phantom_kspace() * line_mask(48, 2, 16))

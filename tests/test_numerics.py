@@ -1,7 +1,10 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from threadpoolctl import threadpool_info
 
 import stream_recon as sr
 from stream_recon import numerics
@@ -91,3 +94,19 @@ def test_dense_centre_ignores_acquired_planes():
     mask = np.zeros((24, 32), bool)
     mask[:, ::2] = mask[8:16, 12:20] = True
     assert numerics.dense_centre(mask) == (slice(8, 16), slice(12, 21))
+
+
+def test_the_blas_limit_holds_on_any_thread_and_is_lifted_afterwards():
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    def limited():
+        with numerics.single_threaded_blas():
+            return counts()
+
+    assert limited() == {1}
+    before = counts()
+    with ThreadPoolExecutor(1) as other:
+        assert other.submit(limited).result() == {1}
+        assert limited() == {1}
+    assert counts() == before

@@ -5,6 +5,7 @@ k-space is a centred array (coil, ky, kx) or (coil, kz, ky, kx) with zeros for t
 or a registered name with its parameters as keywords.
 """
 
+import functools
 from dataclasses import replace
 from typing import Any, TypeVar, cast
 
@@ -18,7 +19,7 @@ from stream_recon.graph.registry import Registry
 from stream_recon.model.arrays import Array
 from stream_recon.model.errors import DataError, PipelineError
 from stream_recon.model.messages import Calibration, KSpace
-from stream_recon.numerics.sampling import kspace_from_array
+from stream_recon.numerics.sampling import check_whole_readouts, kspace_from_array
 from stream_recon.stages.calibrate import run_calibrator, training_for
 from stream_recon.stages.combine import reference_for, run_combiner
 from stream_recon.stages.image_grid import ImageGrid
@@ -27,10 +28,15 @@ from stream_recon.stages.reconstruct import run_reconstructor
 _Method = TypeVar("_Method", bound=Component)
 
 
+@functools.cache
+def _installed() -> Registry:
+    return Registry()
+
+
 def _method(base: type[Component], method: str | _Method, parameters: dict[str, Any]) -> _Method:
     if isinstance(method, str):
         call = StageDescription(method, method, (), place="the call")
-        return cast(_Method, build_component(call, Registry().find(base.kind, method), parameters))
+        return cast(_Method, build_component(call, _installed().find(base.kind, method), parameters))
     if parameters or not isinstance(method, base):
         raise PipelineError(f"give a {base.kind}'s name and its parameters, or an instance of one alone")
     return method
@@ -40,13 +46,19 @@ def _frame(kspace: KSpace | ArrayLike) -> KSpace:
     return kspace if isinstance(kspace, KSpace) else kspace_from_array(kspace)
 
 
+def _fillable(kspace: KSpace | ArrayLike) -> KSpace:
+    frame = _frame(kspace)
+    check_whole_readouts(frame.data, frame.mask)
+    return frame
+
+
 def _is_2d_array(kspace: KSpace | ArrayLike) -> bool:
     return not isinstance(kspace, KSpace) and np.ndim(kspace) == 3
 
 
 def calibrate(kspace: KSpace | ArrayLike, method: str | Calibrator = "tikhonov", **parameters: Any) -> Calibration:
     """Run a calibrator on the k-space's reference."""
-    calibrator, frame = _method(Calibrator, method, parameters), _frame(kspace)
+    calibrator, frame = _method(Calibrator, method, parameters), _fillable(kspace)
     if frame.sampling.kind == "full":
         raise DataError("the k-space is fully sampled, so there is nothing to calibrate for")
     return run_calibrator(calibrator, training_for(frame, calibrator))
@@ -59,7 +71,7 @@ def fill(
     **parameters: Any,
 ) -> Array:
     """Run a reconstructor: the k-space, shaped as given, with its missing lines filled."""
-    reconstructor, frame = _method(Reconstructor, method, parameters), _frame(kspace)
+    reconstructor, frame = _method(Reconstructor, method, parameters), _fillable(kspace)
     filled = (
         run_reconstructor(reconstructor, replace(frame, calibration=calibration))
         if frame.aliased

@@ -8,8 +8,6 @@ import scipy
 from stream_recon.model.arrays import SPATIAL_AXES, Array
 from stream_recon.numerics.threads import threads_available
 
-_SIMD_LINES = 16
-
 
 def fft(image: Array, axes: Sequence[int] = SPATIAL_AXES) -> Array:
     return _centred(scipy.fft.fftn, image, axes)
@@ -47,14 +45,10 @@ def resize(array: Array, shape: Sequence[int], centre: Sequence[int] | None = No
 def crop_fov(kspace: Array, length: int) -> Array:
     """Keep the central `length` pixels along the readout. The noise per sample is unchanged."""
     samples = kspace.shape[-1]
-    count = kspace.size // samples
-    # The FFT takes lines in SIMD groups and rounds the leftovers differently. With whole groups on one thread,
-    # a line's result does not depend on its batch.
-    lines = np.zeros((-(-count // _SIMD_LINES) * _SIMD_LINES, samples), np.result_type(kspace, np.complex64))
-    lines[:count].reshape(kspace.shape)[...] = kspace
+    options = {"norm": "ortho", "workers": threads_available()}
     # Every readout comes through here, so the four centring shifts are folded into one phase ramp.
     pixels = np.fft.ifftshift(np.arange(length) - length // 2)
-    image = np.take(scipy.fft.ifft(lines, norm="ortho", overwrite_x=True), pixels, axis=-1)
+    image = np.take(scipy.fft.ifft(kspace, **options), pixels, axis=-1)
     if turns := (length // 2) / length - (samples // 2) / samples:
         image *= np.exp(2j * np.pi * turns * pixels).astype(image.dtype)
-    return scipy.fft.fft(image, norm="ortho", overwrite_x=True)[:count].reshape(*kspace.shape[:-1], length)
+    return scipy.fft.fft(image, overwrite_x=True, **options)

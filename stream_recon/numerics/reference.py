@@ -63,6 +63,13 @@ def centre_of_separate(block: Array, by_counters: Array) -> Array | None:
     return shape // 2 if all(p.max() > _PEAK_OVER_EDGE * max(p[0], p[-1]) for p in profiles) else None
 
 
+def peaks_at_edge(block: Array) -> bool:
+    """Whether the strongest line of a (coil, kz, ky, kx) block is an outermost one, as after a shifted echo."""
+    energy = np.square(np.abs(block), dtype=np.float64).sum(axis=(0, 3))
+    peak = np.unravel_index(energy.argmax(), energy.shape)
+    return any(size > 2 and index in (0, size - 1) for index, size in zip(peak, energy.shape, strict=True))
+
+
 def crest(samples: Array) -> float:
     """The highest energy of a (coil, ...) sample over the mean: a few for noise, hundreds at a k-space centre."""
     energy = np.square(np.abs(samples), dtype=np.float64).sum(axis=0)

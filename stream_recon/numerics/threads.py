@@ -7,11 +7,12 @@ import contextvars
 import functools
 import importlib
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 from stream_recon.model.feedback import checkpoint
@@ -56,19 +57,32 @@ class _BlasLimit:
     limiter: Any = None
 
 
+def _on_a_fresh_thread(change: Callable[[], Any]) -> Any:
+    """threadpoolctl obeys only the thread that last set a limit, for as long as that lives, and ignores all others."""
+    results: list[Any] = []
+    thread = threading.Thread(target=lambda: results.append(change()))
+    # No thread can start while the interpreter shuts down, and then the limit no longer matters.
+    with suppress(RuntimeError):
+        thread.start()
+        thread.join()
+    return results[0] if results else None
+
+
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     with _BlasLimit.lock:
         if not _BlasLimit.users:
-            _BlasLimit.limiter = _blas_controller().limit(limits=1, user_api="blas")
+            _BlasLimit.limiter = _on_a_fresh_thread(
+                functools.partial(_blas_controller().limit, limits=1, user_api="blas")
+            )
         _BlasLimit.users += 1
     try:
         yield
     finally:
         with _BlasLimit.lock:
             _BlasLimit.users -= 1
-            if not _BlasLimit.users:
-                _BlasLimit.limiter.restore_original_limits()
+            if not _BlasLimit.users and _BlasLimit.limiter and not sys.is_finalizing():
+                _on_a_fresh_thread(_BlasLimit.limiter.restore_original_limits)
 
 
 def map_blocks(function: Callable[[_Block], _Result], blocks: Iterable[_Block]) -> Iterator[_Result]:

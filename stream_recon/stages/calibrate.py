@@ -10,10 +10,10 @@ from pydantic import Field
 from stream_recon.graph.contracts import Calibrator, Context, Output, Training
 from stream_recon.graph.jobs import Job
 from stream_recon.model.errors import DataError, PluginError
-from stream_recon.model.feedback import Notes
+from stream_recon.model.feedback import Notes, warn
 from stream_recon.model.messages import Calibration, KSpace, Message, Reference, Text
 from stream_recon.model.sampling import Lattice
-from stream_recon.numerics.reference import can_calibrate, crest
+from stream_recon.numerics.reference import can_calibrate, crest, peaks_at_edge
 from stream_recon.numerics.sampling import check_whole_readouts, live_coils
 from stream_recon.stages.choose import Choose
 from stream_recon.stages.hosting import RoutedStage, annotate, warnings_of, with_notes
@@ -57,6 +57,8 @@ def run_calibrator(method: Calibrator, training: Training) -> Calibration:
     if lattice and not can_calibrate(training.acs.shape[1:3], lattice):
         needed = " x ".join(str(2 * step + 1) for step in (lattice.ry, lattice.rz) if step > 1)
         raise DataError(f"{training.reference} are too few for {lattice}: it takes at least {needed} lines")
+    if peaks_at_edge(training.acs) and crest(training.acs) > _SIGNAL_CREST:
+        warn("the signal peaks on the reference's outermost line, so the image is likely to be aliased")
     calibration = method.calibrate(training)
     if not isinstance(calibration, method.produces):
         raise PluginError(
