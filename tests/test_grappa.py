@@ -176,7 +176,7 @@ def test_a_kernel_for_another_lattice_is_refused():
 
 
 def test_an_echo_at_the_edge_of_the_reference_warns():
-    shifted = np.roll(phantom_kspace(), -8, axis=2) * line_mask(48, 3, 16)[:, None]
+    shifted = np.roll(phantom_kspace(), -9, axis=2) * line_mask(48, 3, 16)[:, None]
     with pytest.warns(UserWarning, match="outermost line"):
         sr.calibrate(shifted)
 
