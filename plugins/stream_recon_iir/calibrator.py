@@ -100,7 +100,11 @@ class IirCalibrator(Calibrator):
         if residual > _POOR_RESIDUAL:
             warn(f"the kernel misses the reference by {residual:.0%}; expect an aliased image, or only noise")
         elif unaided > DOUBTFUL_RESIDUAL**2 * energy:
-            noise = 2 * noise_deviation(reference) ** 2 * moments.weights.sum() * len(targets)
+            shared = stencil.ma.unknowns(coils)
+            # As for GRAPPA, the lowest eigenvalues hold noise alone.
+            noise = np.quantile(np.linalg.eigvalsh(moments.matrix[:shared, :shared])[-min(fits, shared) :], 0.1) * len(
+                targets
+            )
             if unaided > SIGNAL_OVER_NOISE * noise:
                 warn_of_wide_gaps(math.sqrt(unaided / energy), lattice)
         report = {"fits": fits, "unknowns": unknowns, "residual": residual}

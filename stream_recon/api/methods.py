@@ -20,6 +20,7 @@ from stream_recon.model.arrays import Array
 from stream_recon.model.errors import DataError, PipelineError
 from stream_recon.model.messages import Calibration, KSpace
 from stream_recon.numerics.sampling import check_whole_readouts, kspace_from_array
+from stream_recon.numerics.threads import single_threaded_blas
 from stream_recon.stages.calibrate import run_calibrator, training_for
 from stream_recon.stages.combine import reference_for, run_combiner
 from stream_recon.stages.image_grid import ImageGrid
@@ -56,6 +57,7 @@ def _is_2d_array(kspace: KSpace | ArrayLike) -> bool:
     return not isinstance(kspace, KSpace) and np.ndim(kspace) == 3
 
 
+@single_threaded_blas()
 def calibrate(kspace: KSpace | ArrayLike, method: str | Calibrator = "tikhonov", **parameters: Any) -> Calibration:
     """Run a calibrator on the k-space's reference."""
     calibrator, frame = _method(Calibrator, method, parameters), _fillable(kspace)
@@ -64,6 +66,7 @@ def calibrate(kspace: KSpace | ArrayLike, method: str | Calibrator = "tikhonov",
     return run_calibrator(calibrator, training_for(frame, calibrator))
 
 
+@single_threaded_blas()
 def fill(
     kspace: KSpace | ArrayLike,
     calibration: Calibration | None = None,
@@ -80,6 +83,7 @@ def fill(
     return filled[:, 0] if _is_2d_array(kspace) else filled
 
 
+@single_threaded_blas()
 def combine(kspace: KSpace | ArrayLike, method: str | Combiner = "rss", **parameters: Any) -> Array:
     """Transform k-space as it is, gaps and all, and run a combiner: an image (y, x) or (z, y, x)."""
     combiner, frame = _method(Combiner, method, parameters), _frame(kspace)
