@@ -45,11 +45,15 @@ class Training:
 
 
 class Calibrator(Component):
-    """Learns from the reference lines. Unless it `needs_kspace`, one result serves all frames that share them."""
+    """Learns from the reference lines. Unless it `needs_kspace`, one result serves all frames that share them.
+
+    One that copes with a reference of fewer than 2R + 1 lines clears `needs_two_cells`.
+    """
 
     kind: ClassVar[str] = "calibrator"
     produces: ClassVar[type[Calibration]]
     needs_kspace: ClassVar[bool] = False
+    needs_two_cells: ClassVar[bool] = True
 
     @abstractmethod
     def calibrate(self, training: Training) -> Calibration:

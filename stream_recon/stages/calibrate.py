@@ -54,7 +54,7 @@ def run_calibrator(method: Calibrator, training: Training) -> Calibration:
     if coils < 2:
         raise DataError("the scan is undersampled but has a single coil with signal, so it cannot be unaliased")
     lattice = training.lattice
-    if lattice and not can_calibrate(training.acs.shape[1:3], lattice):
+    if lattice and method.needs_two_cells and not can_calibrate(training.acs.shape[1:3], lattice):
         needed = " x ".join(str(2 * step + 1) for step in (lattice.ry, lattice.rz) if step > 1)
         raise DataError(f"{training.reference} are too few for {lattice}: it takes at least {needed} lines")
     if peaks_at_edge(training.acs) and crest(training.acs) > _SIGNAL_CREST:
