@@ -1,0 +1,5 @@
+"""The sweeps of the iterative methods' parameters."""
+
+from experiments.sweep import Sweep
+
+SWEEPS: list[Sweep] = []
