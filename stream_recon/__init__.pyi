@@ -4,6 +4,7 @@ from .api.methods import calibrate as calibrate
 from .api.methods import combine as combine
 from .api.methods import fill as fill
 from .api.methods import measure as measure
+from .api.replicas import noise_maps as noise_maps
 from .api.scans import plan_pipeline as plan_pipeline
 from .api.scans import reconstruct as reconstruct
 from .api.scans import save as save
