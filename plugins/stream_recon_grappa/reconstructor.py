@@ -1,11 +1,14 @@
 """Applying a GRAPPA kernel."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from stream_recon import Array, DataError, KSpace, Reconstructor, Sampling
 from stream_recon.numerics import map_blocks
 from stream_recon_grappa.kernel import GrappaKernel, Stencil, anchor_blocks
 from stream_recon_grappa.local_kernels import LocalKernels
+from stream_recon_grappa.unmixing import noise_paths
 
 
 def wanted_targets(sampling: Sampling, stencil: Stencil, anchors: Array) -> tuple[Array, Array, Array, Array]:
@@ -52,3 +55,6 @@ class Grappa(Reconstructor):
         for _ in map_blocks(fill, anchor_blocks(lattice_anchors(sampling, stencil), sampling.readout)):
             pass
         return filled
+
+    def noise_paths(self, kspace: KSpace, calibration: GrappaKernel, combination: Array) -> Iterator[Array] | None:
+        return None if isinstance(calibration, LocalKernels) else noise_paths(calibration, kspace.sampling, combination)

@@ -1,6 +1,8 @@
 """stream-recon run"""
 
 import time
+from dataclasses import replace
+from typing import Annotated
 
 import typer
 
@@ -25,8 +27,15 @@ def run(
     header_file: options.HeaderFile = None,
     reference: options.Reference = None,
     output_format: options.Format = None,
+    replicas: Annotated[
+        int | None,
+        typer.Option(
+            min=1, metavar="N", help="Also write g-factor, SNR and noise maps, from N more runs with added noise."
+        ),
+    ] = None,
 ) -> None:
     """Reconstruct a raw data file."""
+    from stream_recon.api.replicas import replica_maps
     from stream_recon.api.scans import plan_pipeline
     from stream_recon.api.sources import files_of, noise_store
     from stream_recon.api.truncation import Salvage
@@ -41,13 +50,11 @@ def run(
     plan = plan_pipeline(pipeline, options.parse_settings(settings), plugin or ())
     scan, reporter = open_input(source, context.params), Reporter(verbose, output)
     salvage, wanted = Salvage(scan), (Image, Measurement, Text, Waveform)
-    running = Run(
-        plan,
-        reporter.watching(salvage.scan),
-        wanted=wanted,
-        on_progress=reporter.show_progress,
-        noise=noise_store(noise, scan),
-    )
+    whole, library = salvage.scan, noise_store(noise, scan)
+    if replicas:
+        # A pipe can be read only once.
+        whole = replace(whole, messages=list(whole.messages))
+    running = Run(plan, reporter.watching(whole), wanted=wanted, on_progress=reporter.show_progress, noise=library)
     inputs = files_of(source, noise, reference, header_file)
     with salvage.reporting():
         with open_outputs(output, scan.header.xml, inputs, overwrite, output_format, plan.text) as outputs:
@@ -62,6 +69,8 @@ def run(
                 if not may_include(plan.makes, Image):
                     reason = f"the pipeline {pipeline} needs a stage such as 'combine'"
                 raise DataError(f"{source} gave no image: {reason}")
+            if replicas:
+                reporter.collect(replica_maps(plan, whole, library, replicas, 0, reporter.show_progress), outputs)
         if verbose:
             width = max(map(len, running.timings))
             for name, timing in running.timings.items():

@@ -70,6 +70,14 @@ class Reconstructor(Component):
     def reconstruct(self, kspace: KSpace, calibration: Any) -> Array:
         """Return a new array shaped like `kspace.data`."""
 
+    def noise_paths(self, kspace: KSpace, calibration: Any, combination: Array) -> Iterable[Array] | None:
+        """Optional, for a linear method's analytic maps: how the acquired lines' noise reaches each pixel.
+
+        The filled coil images are summed with the weights `combination` (coil, z, y, x). Return arrays like it, each
+        the weights of one independent line of noise. Lines that are only kept give `combination`, once each.
+        """
+        return None
+
 
 class Combiner(Component):
     """Makes one image of the coil images."""

@@ -8,16 +8,19 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from stream_recon.graph.contracts import Combiner, Context, Output, Stage
+from stream_recon.graph.contracts import Combiner, Context, Output, Reconstructor, Stage
 from stream_recon.model.arrays import Array
 from stream_recon.model.errors import DataError, PipelineError
 from stream_recon.model.messages import IMAGE_TYPES, Image, KSpace, Message, Reference
 from stream_recon.model.records import IMAGE_HEADER, READOUT_HEADER, Counters
 from stream_recon.numerics.fourier import resize
+from stream_recon.stages.analytic_maps import analytic_noise, check_chain, reconstructor_of
 from stream_recon.stages.hosting import annotate, checked_array, warnings_of, with_notes
 from stream_recon.stages.image_grid import ImageGrid
+from stream_recon.stages.maps import MapName, map_images
 
 Part = Literal["magnitude", "phase", "complex"]
+_ONE_OR_MORE = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
 
 _SERIES_OFFSETS = {"magnitude": 0, "phase": 1000, "complex": 2000}
 _SERIES_PER_ENCODING = 100
@@ -64,24 +67,6 @@ def _units(kspace: KSpace) -> str:
     return "SNR" if abs(factor - 1) < _SNR_TOLERANCE else f"SNR x {factor:.3g}"
 
 
-def _make_images(
-    method: Combiner, kspace: KSpace, prepared: Any, series: Mapping[Part, int], stage: str
-) -> list[Message]:
-    combined, notes = with_notes(kspace.counters, run_combiner, method, kspace, prepared)
-    meta = {**annotate(kspace, stage, notes).meta, "Sampling": str(kspace.sampling)}
-    if kspace.aliased:
-        meta["Warnings"] = [*meta.get("Warnings", []), "missing lines were left zero, so the image is aliased"]
-    messages = warnings_of(notes, kspace.counters)
-    for part, number in series.items():
-        units = "radians" if part == "phase" else _units(kspace)
-        pixels = _part(combined, part)[np.newaxis]
-        image = Image(
-            pixels, _image_header(kspace), {**meta, "Units": units}, stage, kspace.counters.encoding, kspace.sampling
-        )
-        messages.append(image.with_header(image_type=IMAGE_TYPES[part], image_series_index=number))
-    return messages
-
-
 class Combine(Stage):
     """Transform each frame to the header's image grid and combine its coils.
 
@@ -94,8 +79,13 @@ class Combine(Stage):
     hosts = Combiner
 
     method: Combiner = Field(description="The combiner. Its parameters are written beside this one.")
-    output: Annotated[tuple[Part, ...], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)] = (
-        Field(("magnitude",), min_length=1, description="One or several of magnitude, phase (radians) and complex.")
+    output: Annotated[tuple[Part, ...], _ONE_OR_MORE] = Field(
+        ("magnitude",), min_length=1, description="One or several of magnitude, phase (radians) and complex."
+    )
+    maps: Annotated[tuple[MapName, ...], _ONE_OR_MORE] = Field(
+        (),
+        description="Analytic maps of the magnitude, for GRAPPA on a lattice and for full sampling: any of g-factor, "
+        "SNR and noise, in its series plus 3000, 4000 and 5000.",
     )
     series: int | None = Field(
         None,
@@ -113,8 +103,12 @@ class Combine(Stage):
     def check(self, upstream: Mapping[str, Stage]) -> None:
         if self._shows_phase and not self.method.keeps_phase:
             raise PipelineError(f"combiner '{self.method.name}' discards the phase; choose one like 'adaptive'")
+        if self.maps:
+            check_chain(upstream)
 
     def start(self, context: Context) -> None:
+        # Jobs get the parameters without the run's state, so that they can go to another process.
+        self._unstarted = self.model_copy()
         self._context = context
         self._first_references: dict[tuple[int, int], Reference] = {}
         self._first_accelerations: dict[int, float] = {}
@@ -139,5 +133,31 @@ class Combine(Stage):
             prepared = self._prepare(reference, ImageGrid.of(message).transform)
         base = self._context.ordinal if self.series is None else self.series
         base += _SERIES_PER_ENCODING * message.counters.encoding
-        series = {part: base + _SERIES_OFFSETS[part] for part in self.output}
-        yield self._context.jobs.submit(_make_images, self.method, message, prepared, series, self._context.name)
+        reconstructor = reconstructor_of(message, self._context.upstream) if self.maps else None
+        yield self._context.jobs.submit(
+            self._unstarted._images, message, prepared, base, self._context.name, reconstructor
+        )
+
+    def pixels(self, kspace: KSpace, prepared: Any) -> Array:
+        return run_combiner(self.method, kspace, prepared)
+
+    def _images(
+        self, kspace: KSpace, prepared: Any, series: int, stage: str, reconstructor: Reconstructor | None
+    ) -> list[Message]:
+        combined, notes = with_notes(kspace.counters, self.pixels, kspace, prepared)
+        meta = {**annotate(kspace, stage, notes).meta, "Sampling": str(kspace.sampling)}
+        if kspace.aliased:
+            meta["Warnings"] = [*meta.get("Warnings", []), "missing lines were left zero, so the image is aliased"]
+
+        def image_of(part: Part) -> Image:
+            own = {**meta, "Units": "radians" if part == "phase" else _units(kspace)}
+            pixels = _part(combined, part)[np.newaxis]
+            image = Image(pixels, _image_header(kspace), own, stage, kspace.counters.encoding, kspace.sampling)
+            return image.with_header(image_type=IMAGE_TYPES[part], image_series_index=series + _SERIES_OFFSETS[part])
+
+        images = [image_of(part) for part in dict.fromkeys(self.output)]
+        if self.maps:
+            deviations, _ = with_notes(kspace.counters, analytic_noise, kspace, reconstructor, self.method, prepared)
+            magnitude, names = image_of("magnitude"), dict.fromkeys(self.maps)
+            images += map_images(magnitude, names, *deviations, "analytic", estimated=kspace.noise is None)
+        return [*warnings_of(notes, kspace.counters), *images]

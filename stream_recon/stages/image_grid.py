@@ -52,14 +52,16 @@ class ImageGrid:
         due, acquired = (resize(lines, self.transform[:2]).sum() for lines in (kspace.sampling.region, kspace.mask))
         return float(due / acquired) if acquired else 1.0
 
+    def readout_share(self, kspace: KSpace) -> float:
+        """The share of the transform's columns that hold samples."""
+        columns = np.zeros(kspace.data.shape[-1], bool)
+        columns[kspace.sampling.readout] = True
+        return float(resize(columns, self.transform[2:]).mean())
+
     def scale(self, kspace: KSpace) -> float:
         """Whitened data get noise of deviation 1, times the g-factor if accelerated; others keep their intensity."""
         if kspace.noise is None or not kspace.noise.whitened:
             return float(np.sqrt(np.prod(self.transform) / np.prod(kspace.data.shape[1:])))
-        columns = np.zeros(kspace.data.shape[-1], bool)
-        columns[kspace.sampling.readout] = True
-        noisy_share = (
-            resize(kspace.sampling.region, self.transform[:2]).mean() * resize(columns, self.transform[2:]).mean()
-        )
+        noisy_share = resize(kspace.sampling.region, self.transform[:2]).mean() * self.readout_share(kspace)
         acceleration = kspace.scaled_for or self.acceleration(kspace)
         return float(1 / (kspace.noise.deviation * np.sqrt(noisy_share * acceleration)))

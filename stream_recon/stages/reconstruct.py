@@ -46,6 +46,9 @@ class Reconstruct(RoutedStage):
     hosts = Reconstructor
 
     method: Reconstructor = Field(description="The reconstructor. Its parameters are written beside this one.")
+    check_aliasing: bool = Field(
+        True, description="Predict held-out acquired lines, record the error, and warn if it points to aliasing."
+    )
 
     def check(self, upstream: Mapping[str, Stage]) -> None:
         super().check(upstream)
