@@ -3,6 +3,7 @@
 PRUNO's N^H N and SPIRiT's (G - I)^H (G - I) are of this kind. In the image it is one small matrix for each pixel.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,6 +51,12 @@ class CompositeKernel:
         a, b = ((np.arange(size) - size // 2) / size for size in shape)
         return _transform(self.column_taps(b[columns]).swapaxes(0, 1), a)
 
+    def matrix_entries(self, shape: Sequence[int], rows: slice) -> Array:
+        """(coil, coil, a, b): the `pixel_matrices` of a few `rows`, laid out for work on all pixels side by side."""
+        a, b = ((np.arange(size) - size // 2) / size for size in shape)
+        taps = _transform(self.taps, a[rows]).transpose(2, 3, 0, 1)
+        return np.tensordot(taps, _phases(self.taps.shape[1], b).astype(taps.dtype), (3, 1))
+
     def operator(self, shape: Shape) -> Operator:
         """M on k-space (a, b, coil).
 
@@ -72,6 +79,9 @@ class CompositeKernel:
         return apply
 
 
+def _phases(span: int, positions: Array) -> Array:
+    return np.exp(-2j * np.pi * np.outer(positions, np.arange(span) - span // 2))
+
+
 def _transform(taps: Array, positions: Array) -> Array:
-    offsets = np.arange(len(taps)) - len(taps) // 2
-    return np.tensordot(np.exp(-2j * np.pi * np.outer(positions, offsets)).astype(taps.dtype), taps, 1)
+    return np.tensordot(_phases(len(taps), positions).astype(taps.dtype), taps, 1)
