@@ -1,0 +1,1 @@
+"""Comparing pipelines on one scan, and the page and tables that show the result."""
