@@ -25,6 +25,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 for command in (
     demo.demo,
     run.run,
+    compare.compare,
     serve.serve,
     node.node,
     send.send,
