@@ -74,6 +74,8 @@ from .model.records import has_flag as has_flag
 from .model.sampling import Lattice as Lattice
 from .model.sampling import Sampling as Sampling
 from .numerics.patterns import Pattern as Pattern
+from .report.comparing import compare as compare
+from .report.results import Comparison as Comparison
 from .server.listener import Server as Server
 from .simulation.protocol import Protocol as Protocol
 from .simulation.scanner import Simulation as Simulation
