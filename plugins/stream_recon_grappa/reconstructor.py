@@ -1,14 +1,18 @@
 """Applying a GRAPPA kernel."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from stream_recon import Array, DataError, KSpace, Reconstructor, Sampling
+from stream_recon import Array, DataError, KSpace, Noise, Reconstructor, Sampling
 from stream_recon.numerics import map_blocks
 from stream_recon_grappa.kernel import GrappaKernel, Stencil, anchor_blocks
 from stream_recon_grappa.local_kernels import LocalKernels
 from stream_recon_grappa.unmixing import noise_paths
+
+_TRIAL_COLUMNS = 32
+_TRIAL_KERNEL = (1, 2, 3)
 
 
 def wanted_targets(sampling: Sampling, stencil: Stencil, anchors: Array) -> tuple[Array, Array, Array, Array]:
@@ -28,6 +32,19 @@ def lattice_anchors(sampling: Sampling, stencil: Stencil) -> Array:
     points = np.mgrid[1 - lattice.rz : nz, 1 - lattice.ry : ny].reshape(2, -1).T
     anchors = points[lattice.coset(*points.T) == sampling.coset]
     return anchors[np.unique(wanted_targets(sampling, stencil, anchors)[1])]
+
+
+def _fill_roughly(trial: KSpace, kernels: LocalKernels) -> Array:
+    """Local kernels are fitted anew for every pattern. Narrow ones, from the reference's bright part, are quick."""
+    reference = kernels.reference
+    start = max(reference.centre[2] - _TRIAL_COLUMNS // 2, 0)
+    centre = (*reference.centre[:2], reference.centre[2] - start)
+    bright = replace(reference, data=reference.data[..., start : start + _TRIAL_COLUMNS], centre=centre)
+    size = kernels.size or (_TRIAL_KERNEL if len(trial.mask) == 1 else None)
+    if trial.noise is None and trial.data.shape[-1] > 1:
+        dimmest = np.square(np.abs(trial.data[:, trial.mask, trial.sampling.readout]), dtype=float).mean((0, 1)).min()
+        trial = replace(trial, noise=Noise(dimmest * np.eye(len(trial.data))))
+    return replace(kernels, reference=bright, size=size, beyond_coils=True).fill(trial)
 
 
 class Grappa(Reconstructor):
@@ -55,6 +72,11 @@ class Grappa(Reconstructor):
         for _ in map_blocks(fill, anchor_blocks(lattice_anchors(sampling, stencil), sampling.readout)):
             pass
         return filled
+
+    def predict_held_out(self, trial: KSpace, calibration: GrappaKernel) -> Array:
+        if isinstance(calibration, LocalKernels):
+            return _fill_roughly(trial, calibration)
+        return self.reconstruct(trial, calibration)
 
     def noise_paths(self, kspace: KSpace, calibration: GrappaKernel, combination: Array) -> Iterator[Array] | None:
         return None if isinstance(calibration, LocalKernels) else noise_paths(calibration, kspace.sampling, combination)

@@ -70,6 +70,10 @@ class Reconstructor(Component):
     def reconstruct(self, kspace: KSpace, calibration: Any) -> Array:
         """Return a new array shaped like `kspace.data`."""
 
+    def predict_held_out(self, trial: KSpace, calibration: Any) -> Array:
+        """Like `reconstruct`, on the small frame that checks for aliasing. Override it to skip costly preparations."""
+        return self.reconstruct(trial, calibration)
+
     def noise_paths(self, kspace: KSpace, calibration: Any, combination: Array) -> Iterable[Array] | None:
         """Optional, for a linear method's analytic maps: how the acquired lines' noise reaches each pixel.
 

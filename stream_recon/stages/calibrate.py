@@ -16,6 +16,7 @@ from stream_recon.model.sampling import Lattice
 from stream_recon.numerics.reference import can_calibrate, crest, peaks_at_edge
 from stream_recon.numerics.sampling import check_whole_readouts, live_coils
 from stream_recon.stages.choose import Choose
+from stream_recon.stages.chosen_values import ChoiceLog
 from stream_recon.stages.hosting import RoutedStage, annotate, warnings_of, with_notes
 
 _NOISE_CREST = 8.0
@@ -88,6 +89,7 @@ class Calibrate(RoutedStage):
 
     def start(self, context: Context) -> None:
         self._context = context
+        self._log = ChoiceLog(context.name, self.method)
         self._started: weakref.WeakKeyDictionary[Reference, dict[Lattice | None, _Started]] = (
             weakref.WeakKeyDictionary()
         )
@@ -125,4 +127,5 @@ class Calibrate(RoutedStage):
             for key, value in calibration.report.items()
         )
         summary = Text(f"{self.method.name} on {kspace.reference}, {kspace.counters}: {', '.join(figures)}", "DEBUG")
-        return [*warnings_of(notes, kspace.counters), summary, calibration, kspace]
+        chosen = self._log.texts(notes.values, kspace.counters)
+        return [*warnings_of(notes, kspace.counters), summary, *chosen, calibration, kspace]

@@ -15,6 +15,7 @@ from stream_recon.model.messages import IMAGE_TYPES, Image, KSpace, Message, Ref
 from stream_recon.model.records import IMAGE_HEADER, READOUT_HEADER, Counters
 from stream_recon.numerics.fourier import resize
 from stream_recon.stages.analytic_maps import analytic_noise, check_chain, reconstructor_of
+from stream_recon.stages.held_out import HELD_OUT_ERROR, held_out
 from stream_recon.stages.hosting import annotate, checked_array, warnings_of, with_notes
 from stream_recon.stages.image_grid import ImageGrid
 from stream_recon.stages.maps import MapName, map_images
@@ -146,7 +147,10 @@ class Combine(Stage):
     ) -> list[Message]:
         combined, notes = with_notes(kspace.counters, self.pixels, kspace, prepared)
         meta = {**annotate(kspace, stage, notes).meta, "Sampling": str(kspace.sampling)}
-        if kspace.aliased:
+        if kspace.sampling.kind == "full":
+            meta[HELD_OUT_ERROR] = 0.0
+        elif kspace.aliased:
+            meta[HELD_OUT_ERROR] = held_out(kspace, kspace.data, lambda trial: trial.data).error
             meta["Warnings"] = [*meta.get("Warnings", []), "missing lines were left zero, so the image is aliased"]
 
         def image_of(part: Part) -> Image:

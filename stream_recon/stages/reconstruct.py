@@ -8,11 +8,14 @@ from pydantic import Field
 
 from stream_recon.graph.contracts import Context, Output, Reconstructor, Stage
 from stream_recon.model.arrays import Array
-from stream_recon.model.errors import PipelineError
-from stream_recon.model.feedback import warn
-from stream_recon.model.messages import Calibration, KSpace, Message
+from stream_recon.model.errors import CancelledError, PipelineError, describe
+from stream_recon.model.feedback import Notes, taking_notes, warn
+from stream_recon.model.messages import Calibration, KSpace, Message, Text
 from stream_recon.numerics.sampling import check_whole_readouts
+from stream_recon.stages.batches import WarnOnce
 from stream_recon.stages.calibrate import Calibrate, is_blank
+from stream_recon.stages.chosen_values import ChoiceLog, pinned
+from stream_recon.stages.held_out import HELD_OUT_ERROR, HeldOut, held_out
 from stream_recon.stages.hosting import RoutedStage, annotate, checked_array, warnings_of, with_notes
 
 
@@ -28,10 +31,32 @@ def run_reconstructor(method: Reconstructor, kspace: KSpace) -> Array:
     return filled.astype(np.complex64, copy=False)
 
 
-def _reconstruct_frame(method: Reconstructor, kspace: KSpace, stage: str) -> list[Message]:
+def _check(method: Reconstructor, kspace: KSpace, filled: Array) -> HeldOut | str:
+    """The result, or why there is none: the check must never cost the image."""
+
+    def predict(trial: KSpace) -> Array:
+        return checked_array(method.predict_held_out(trial, trial.calibration), trial.data.shape, method)
+
+    if is_blank(kspace):
+        return HeldOut()
+    # A method that is tied to the frame's size gets a second try.
+    for whole in (False, True):
+        try:
+            with taking_notes():
+                return held_out(kspace, filled, predict, whole)
+        except CancelledError:
+            raise
+        except Exception as error:
+            problem = describe(error)
+    return problem
+
+
+def _reconstruct_frame(
+    method: Reconstructor, kspace: KSpace, check: bool
+) -> tuple[KSpace, Notes, HeldOut | str | None]:
     filled, notes = with_notes(kspace.counters, run_reconstructor, method, kspace)
-    result = annotate(replace(kspace, data=filled, filled=True), stage, notes)
-    return [*warnings_of(notes, kspace.counters), result]
+    verdict = _check(pinned(method, notes.values), kspace, filled) if check else None
+    return replace(kspace, data=filled, filled=True), notes, verdict
 
 
 class Reconstruct(RoutedStage):
@@ -68,9 +93,28 @@ class Reconstruct(RoutedStage):
 
     def start(self, context: Context) -> None:
         self._context = context
+        self._log = ChoiceLog(context.name, self.method)
+        self._warn = WarnOnce()
+        self._aliased_places: set[tuple[int, int]] = set()
 
     def process(self, message: KSpace) -> Iterator[Output]:
         if self.works_on(message):
-            yield self._context.jobs.submit(_reconstruct_frame, self.method, message, self._context.name)
+            job = self._context.jobs.submit(_reconstruct_frame, self.method, message, self.check_aliasing)
+            yield job.then(lambda result: self._report(*result))
         else:
             yield message
+
+    def _report(self, kspace: KSpace, notes: Notes, verdict: HeldOut | str | None) -> list[Message]:
+        counters = kspace.counters
+        texts = [*warnings_of(notes, counters), *self._log.texts(notes.values, counters)]
+        if isinstance(verdict, str):
+            texts += self._warn(f"'{self.method.name}' could not be checked for aliasing: {verdict}")
+        elif verdict:
+            kspace = replace(kspace, meta={**kspace.meta, HELD_OUT_ERROR: verdict.error})
+            if verdict.warning:
+                notes.warnings.append(verdict.warning)
+                # Every image carries the warning, but a long series must not flood the client with it.
+                if counters.place not in self._aliased_places:
+                    self._aliased_places.add(counters.place)
+                    texts.append(Text(f"{counters}: {verdict.warning}", "WARNING"))
+        return [*texts, annotate(kspace, self._context.name, notes)]
