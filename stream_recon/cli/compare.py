@@ -1,5 +1,7 @@
 """stream-recon compare"""
 
+import sys
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -71,27 +73,31 @@ def compare(
     reference: options.Reference = None,
 ) -> None:
     """Compare pipelines, or values of a parameter, on one scan."""
+    from stream_recon.cli.progress import Bars
     from stream_recon.model.errors import DataError
     from stream_recon.report import comparing
     from stream_recon.report.files import report_paths
 
-    comparison = comparing.compare(
-        source,
-        pipeline or ["auto"],
-        output,
-        acceleration=_accelerations(acceleration) if acceleration else None,
-        settings=options.parse_settings(settings),
-        sweep=_sweeps(sweep or []),
-        plugins=plugin or (),
-        replicas=replicas,
-        seed=seed,
-        reference_pipeline=reference_pipeline,
-        noise_file=noise,
-        overwrite=overwrite,
-        on_result=_print_result,
-        **{name: context.params[name] for name in _PATTERN if context.params[name] is not None},
-        **options.input_options(context.params),
-    )
+    bars = Bars() if sys.stderr.isatty() else None
+    with bars or nullcontext():
+        comparison = comparing.compare(
+            source,
+            pipeline or ["auto"],
+            output,
+            acceleration=_accelerations(acceleration) if acceleration else None,
+            settings=options.parse_settings(settings),
+            sweep=_sweeps(sweep or []),
+            plugins=plugin or (),
+            replicas=replicas,
+            seed=seed,
+            reference_pipeline=reference_pipeline,
+            noise_file=noise,
+            overwrite=overwrite,
+            on_result=_print_result,
+            on_progress=bars.show if bars else lambda *_: None,
+            **{name: context.params[name] for name in _PATTERN if context.params[name] is not None},
+            **options.input_options(context.params),
+        )
     for note in comparison.notes:
         say(note)
     say(f"wrote {', '.join(map(str, report_paths(output)))}")

@@ -14,6 +14,7 @@ from stream_recon.api.methods import measure
 from stream_recon.api.sources import Source, files_of, noise_store, open_scan
 from stream_recon.api.truncation import Salvage
 from stream_recon.graph.registry import Plugin, Registry
+from stream_recon.graph.runner import ProgressHandler
 from stream_recon.model.errors import DataError, PipelineError, StreamReconError
 from stream_recon.model.messages import Scan
 from stream_recon.model.records import Counters
@@ -52,7 +53,8 @@ def compare(
     reference_pipeline: str | Path = defaults.REFERENCE_PIPELINE,
     noise_file: str | Path | None = None,
     overwrite: bool = False,
-    on_result: OnResult | None = None,
+    on_result: OnResult = lambda *_: None,
+    on_progress: ProgressHandler = lambda *_: None,
     **options: Any,
 ) -> Comparison:
     """Run the pipelines on one scan. With `output`, write that page, and a .json and a .csv file beside it.
@@ -60,7 +62,8 @@ def compare(
     A fully sampled scan is undersampled at each `acceleration`; an accelerated one is taken as it is.
     `settings` are like {"calibrate.weight": 0.01} and `sweep` like {"grappa:calibrate.weight": [0.01, "auto"]}.
     `options` are the fields of `Pattern` and the options of `open_scan`. `replicas=0` makes no g-factor maps.
-    A pipeline that fails raises nothing: see `failures`. `on_result(sampling, result)` is told of each as it ends.
+    A pipeline that fails raises nothing: see `failures`. `on_result(sampling, result)` is told of each as it ends,
+    and `on_progress(what, done, total)` of the work in between.
     """
     pipelines, plugins = [pipelines] if isinstance(pipelines, str | Path) else list(pipelines), list(plugins)
     asked = {name: options.pop(name) for name in Pattern.model_fields if name in options}
@@ -84,8 +87,9 @@ def compare(
         # In memory, so that a pipe can be read once and no time includes the reading.
         scan = Scan(opened.header, list(salvage.scan.messages))
         scan = numbered(scan) if number_lines else scan
-        judge, notes = Judge(noise, replicas, seed, redactor), list(opened.notes)
+        notes = list(opened.notes)
         samplings = _survey(scan, reference, acceleration is not None or bool(asked), notes, salvage)
+        judge = Judge(noise, replicas, seed, redactor, list(samplings), on_progress)
         if samplings and all(sampling.kind == "full" for sampling in samplings.values()):
             for protocol in protocols:
                 for shape in {sampling.mask.shape for sampling in samplings.values()}:
@@ -153,7 +157,7 @@ def _survey(scan: Scan, reference: Entry, to_undersample: bool, notes: list[str]
 
 def _make_reference(judge: Judge, scan: Scan, reference: Entry) -> list[str]:
     try:
-        outcome = run_once(reference.plan, scan, judge.noise)
+        outcome = run_once(reference.plan, scan, judge.noise, judge.frames)
     except StreamReconError as error:
         raise DataError(f"the pipeline {reference.name} cannot make the reference image: {error}") from error
     judge.full, judge.base, judge.base_label = scan, outcome.stack, reference.name
@@ -175,10 +179,10 @@ def _blank_trial(protocol: Protocol | None, samplings: Samplings) -> Trial:
     )
 
 
-def _run(trial: Trial, scan: Scan, entries: Sequence[Entry], judge: Judge, on_result: OnResult | None) -> Trial:
-    results = []
+def _run(trial: Trial, scan: Scan, entries: Sequence[Entry], judge: Judge, on_result: OnResult) -> Trial:
+    results: list[Result] = []
     for entry in entries:
+        judge.on_progress("pipelines", len(results), len(entries))
         results.append(judge.result(entry, scan))
-        if on_result:
-            on_result(trial.name, results[-1])
+        on_result(trial.name, results[-1])
     return replace(trial, results=results)

@@ -1,5 +1,6 @@
 """Running one pipeline on one sampling, and putting figures on its images."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -8,10 +9,12 @@ import numpy as np
 from stream_recon.api.methods import measure
 from stream_recon.api.replica_plans import Repeats
 from stream_recon.api.replicas import replica_maps
+from stream_recon.graph.runner import ProgressHandler
 from stream_recon.model.arrays import Array
 from stream_recon.model.errors import DataError, StreamReconError, describe
 from stream_recon.model.messages import Image, Scan, Text
 from stream_recon.model.noise import NoiseLibrary
+from stream_recon.model.records import Counters
 from stream_recon.report.entries import Entry
 from stream_recon.report.matching import Alignment, find_alignment, frames_like, gain_onto, object_of
 from stream_recon.report.privacy import Redactor
@@ -27,6 +30,8 @@ class Judge:
     replicas: int
     seed: int
     redactor: Redactor
+    frames: Sequence[Counters]
+    on_progress: ProgressHandler
     full: Scan | None = None
     base: Stack | None = None
     base_label: str = ""
@@ -37,11 +42,12 @@ class Judge:
         blank = Result(entry.label, entry.name, entry.plan.description.summary, settings)
         try:
             return self._measured(entry, scan, blank)
-        except (StreamReconError, MemoryError) as error:
+        except Exception as error:
+            # A plugin's images can be odd in any way, and must not cost the other results.
             return replace(blank, error=self.redactor.text(describe(error)))
 
     def _measured(self, entry: Entry, scan: Scan, blank: Result) -> Result:
-        outcome = run_warm(entry.plan, scan, self.noise)
+        outcome = run_warm(entry.plan, scan, self.noise, self.frames)
         stack, warnings = outcome.stack, outcome.warnings
         if self.base is None:
             self.base, self.base_label = stack, entry.label
@@ -84,7 +90,7 @@ class Judge:
             self._own[entry.label] = None
             # A pipeline may rightly refuse a fully sampled scan.
             with suppress(StreamReconError):
-                self._own[entry.label] = run_once(entry.plan, self.full, self.noise).stack
+                self._own[entry.label] = run_once(entry.plan, self.full, self.noise, self.frames).stack
         return self._own.get(entry.label)
 
     def _g_factor(self, entry: Entry, scan: Scan, alignment: Alignment, base: Stack, notes: list[str]) -> Array | None:
@@ -92,7 +98,7 @@ class Judge:
         if not Repeats(entry.plan).combines:
             notes.append("there is no g-factor map, since the pipeline has no 'combine' stage")
             return None
-        outputs = list(replica_maps(entry.plan, scan, self.noise, self.replicas, self.seed))
+        outputs = list(replica_maps(entry.plan, scan, self.noise, self.replicas, self.seed, self.on_progress))
         notes += [output.text for output in outputs if isinstance(output, Text)]
         maps = [output for output in outputs if isinstance(output, Image) and output.meta["Map"] == "g-factor"]
         if not maps:

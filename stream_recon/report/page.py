@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib.resources import files
@@ -18,6 +19,8 @@ from stream_recon.report.results import Comparison, Result, Trial
 from stream_recon.version import __version__
 
 _MAX_CHOICES_SHOWN = 4
+# Where a long label may be broken.
+_BREAKS = re.compile(r"(?<=[_=/])|(?=\.[A-Za-z])")
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class Column:
         return "\N{EN DASH}" if math.isnan(value) else format(value, self.style).replace("inf", "\N{INFINITY}")
 
     def is_best(self, result: Result, trial: Trial) -> bool:
-        rivals = [other for other in trial.results if math.isfinite(other.figures.get(self.figure, math.nan))]
+        rivals = [other for other in trial.results if not math.isnan(other.figures.get(self.figure, math.nan))]
         if not self.better or len(set(map(self.text, rivals))) < 2:
             return False
         return self.text(result) == self.text(max(rivals, key=lambda other: self.better * other.figures[self.figure]))
@@ -51,9 +54,9 @@ COLUMNS = (
         "The same against the pipeline's own image of the full scan. It leaves out what a filter or another coil "
         "combination changes, and so is the error of undersampling alone.",
     ),
-    Column("psnr", "PSNR (dB)", ".1f", 1, "Over the whole image."),
-    Column("ssim", "SSIM", ".3f", 1, "Over the whole image, averaged over the frames."),
-    Column("held_out_error", "Held-out error", ".3f", 0, "How badly acquired data are predicted. Needs no reference."),
+    Column("psnr", "PSNR (dB)", ".1f", 1, "Over the whole image, so another noise floor in the background lowers it."),
+    Column("ssim", "SSIM", ".3f", 1, "Over the whole image too, averaged over the frames."),
+    Column("held_out_error", "Held-out error", ".4f", 0, "How badly acquired data are predicted. Needs no reference."),
     Column("g_mean", "Mean g", ".2f", 0, "Noise amplification over the object. Regularisation can take it below 1."),
     Column("g_95", "g, 95%", ".2f", 0, "Its 95th percentile."),
     Column("gain", "Scale", ".3g", 0, "The least-squares factor by which the images were put on the common window."),
@@ -77,7 +80,7 @@ def as_page(comparison: Comparison) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters.update(summary=_summary, value_text=value_text, size_text=size_text)
+    environment.filters.update(summary=_summary, pieces=_BREAKS.split, value_text=value_text, size_text=size_text)
     measured = {figure for result in comparison.results for figure in result.figures}
     return environment.from_string(template).render(
         comparison=comparison,

@@ -17,7 +17,9 @@ from stream_recon.report.running import Stack
 # About as many bytes of page. Beyond that, evenly spaced planes stand for the rest.
 MAX_PIXELS = 40_000_000
 _MIN_TOP_G = 2
-_SKIPPED_GREY = 0.16
+_KEPT_GREY, _SKIPPED_GREY = 0.85, 0.16
+# The browser smooths what it enlarges, which would blur single lines.
+_PATTERN_ENLARGEMENT = 4
 
 
 def _address(grey: Array) -> str:
@@ -33,7 +35,8 @@ def _planes(pixels: Array, shown: list[tuple[int, int]], top: float) -> list[str
 
 def _pattern(sampling: Sampling) -> str:
     """With ky downwards, as in the images."""
-    return _address(to_grey(np.maximum(sampling.mask, _SKIPPED_GREY * sampling.region).T, 1))
+    grey = to_grey(np.maximum(_KEPT_GREY * sampling.mask, _SKIPPED_GREY * sampling.region).T, 1)
+    return _address(grey.repeat(_PATTERN_ENLARGEMENT, 0).repeat(_PATTERN_ENLARGEMENT, 1))
 
 
 def _shown(comparison: Comparison, base: Stack) -> list[tuple[int, int]]:

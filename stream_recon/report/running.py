@@ -3,7 +3,7 @@
 import sys
 import time
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
@@ -42,14 +42,15 @@ class Outcome:
     cpu_seconds: float
 
 
-def run_warm(plan: Plan, scan: Scan, noise: NoiseLibrary) -> Outcome:
+def run_warm(plan: Plan, scan: Scan, noise: NoiseLibrary, frames: Sequence[Counters]) -> Outcome:
     """A run that had to import anything is repeated, so that the time is the reconstruction's alone."""
     modules = len(sys.modules)
-    outcome = run_once(plan, scan, noise)
-    return outcome if len(sys.modules) == modules else run_once(plan, scan, noise)
+    outcome = run_once(plan, scan, noise, frames)
+    return outcome if len(sys.modules) == modules else run_once(plan, scan, noise, frames)
 
 
-def run_once(plan: Plan, scan: Scan, noise: NoiseLibrary) -> Outcome:
+def run_once(plan: Plan, scan: Scan, noise: NoiseLibrary, frames: Sequence[Counters]) -> Outcome:
+    """`frames` are the scan's, in the order acquired, if they are known."""
     images: list[Image] = []
     said: dict[str, list[str]] = defaultdict(list)
     began, began_cpu = time.perf_counter(), time.process_time()
@@ -63,6 +64,7 @@ def run_once(plan: Plan, scan: Scan, noise: NoiseLibrary) -> Outcome:
                 said[output.level].append(output.text)
     seconds, cpu_seconds = time.perf_counter() - began, time.process_time() - began_cpu
     images = _main_series([image for image in images if not is_map(image)], said["INFO"])
+    images = sorted(_with_counters(images, frames, said["INFO"]), key=lambda image: image.counters)
     stack = stack_of(images, said["INFO"])
     if not np.isfinite(stack.pixels).all():
         raise DataError("its images hold NaN or infinite values")
@@ -82,7 +84,19 @@ def _main_series(images: list[Image], notes: list[str]) -> list[Image]:
     series = min(image.series for image in usable)
     if any(image.series != series for image in images):
         notes.append(f"of its several series, {series} is compared")
-    return sorted((image for image in usable if image.series == series), key=lambda image: image.counters)
+    return [image for image in usable if image.series == series]
+
+
+def _with_counters(images: list[Image], frames: Sequence[Counters], notes: list[str]) -> list[Image]:
+    """Gadgetron's real-time chains give their images no counter but the slice."""
+    places = [sorted(counters.place for counters in side) for side in (frames, [image.counters for image in images])]
+    if places[0] != places[1] or len({image.counters for image in images}) == len(images):
+        return images
+    notes.append("its images do not tell their frames apart, and are taken to come in the order acquired")
+    pairs = zip(
+        sorted(images, key=lambda image: image.counters.place), sorted(frames, key=lambda at: at.place), strict=True
+    )
+    return [image.with_header(**dict(zip(Counters._fields[1:], at[1:], strict=True))) for image, at in pairs]
 
 
 def stack_of(images: Iterable[Image], notes: list[str]) -> Stack:
