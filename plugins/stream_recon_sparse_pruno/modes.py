@@ -36,9 +36,10 @@ class Modes:
         return np.stack([(vector * conjugate).sum(axis=0) for vector in self.vectors]).conj()
 
 
-def weakest_modes(kernel: CompositeKernel, guide: Array, count: int) -> Modes:
-    """By inverse iteration from `guide`, smooth coil images (coil, a, b) whose phase the first mode takes on."""
+def weakest_modes(kernel: CompositeKernel, guide: Array) -> Modes:
+    """The two weakest, by inverse iteration from `guide`, smooth images (coil, a, b) whose phase the first takes."""
     coils, *shape = guide.shape
+    count = min(coils, 2)
     principal = np.linalg.eigh(kernel.taps[len(kernel.taps) // 2, kernel.taps.shape[1] // 2])[1].astype(np.complex64)
     step = max(_BLOCK_VALUES // (coils**2 * shape[1]), 1)
 

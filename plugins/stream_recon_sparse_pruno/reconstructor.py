@@ -1,37 +1,94 @@
 """The sparse PRUNO reconstructor."""
 
-import itertools
+import math
+import time
+from dataclasses import replace
 from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
-from stream_recon import Array, KSpace, Reconstructor, record
-from stream_recon.numerics import fft, ifft
-from stream_recon_pruno import Consistency, PlaneProblem, fill_consistently
-from stream_recon_sparse_pruno.modes import weakest_modes
-from stream_recon_sparse_pruno.solver import estimates
+from stream_recon import Array, DataError, KSpace, Reconstructor, record, warn
+from stream_recon.numerics import Plane, fill_by_planes, noise_deviation, planes_of, with_missing_from
+from stream_recon_sparse_pruno.calibrator import WhiteConsistency, virtual_noise
+from stream_recon_sparse_pruno.problem import SparseProblem
+from stream_recon_sparse_pruno.solver import rms
+from stream_recon_sparse_pruno.validation import choose_threshold
+from stream_recon_sparse_pruno.virtual_coils import mix
+
+# Of the frame's brightest sample. Less noise than this is lost in single precision.
+_LEAST_DEVIATION = 1e-7
+# A last step this many times the size at which the solver would stop leaves visible aliasing.
+_UNSETTLED = 4.0
+
+
+def _in_noise_units(kspace: KSpace, calibration: WhiteConsistency) -> tuple[KSpace, np.float32]:
+    """The frame in virtual coils, divided by their noise's deviation; and that."""
+    to_virtual = calibration.to_virtual
+    if to_virtual.shape[1] != len(kspace.data):
+        raise DataError(f"the calibration is for {to_virtual.shape[1]} coils but the data have {len(kspace.data)}")
+    virtual = replace(
+        kspace, data=mix(to_virtual, kspace.data), noise=virtual_noise(kspace.noise, to_virtual), reference=None
+    )
+    deviation = math.sqrt(calibration.consistency.noise_variance / 2)
+    if kspace.reference is None or kspace.reference.origin != "embedded":
+        # A reference from another measurement may be noisier than the frame, or scaled.
+        deviation = noise_deviation(virtual) if kspace.noise else min(noise_deviation(virtual), deviation)
+    unit = np.float32(max(deviation, _LEAST_DEVIATION * float(np.abs(virtual.data).max())))
+    return replace(virtual, data=virtual.data / unit), unit
 
 
 class SparsePruno(Reconstructor):
     """The null-space operator joined with wavelet sparsity, for any Cartesian pattern. Keeps the acquired samples."""
 
     name = "sparse-pruno"
-    accepts = Consistency
+    accepts = WhiteConsistency
 
-    threshold: Literal["auto"] | Annotated[float, Field(gt=0)] = Field("auto", description="In noise deviations.")
-    iterations: int = Field(25, ge=1, description="The most steps.")
+    threshold: Literal["auto"] | Annotated[float, Field(ge=0.01, le=1e6)] = Field(
+        "auto",
+        description="Wavelet details fainter than this many noise deviations are shrunk. "
+        "auto: the value that best predicts acquired samples which are held out.",
+    )
+    iterations: int = Field(60, ge=1, description="The most steps. It stops sooner once the image has settled.")
+    seconds: float | None = Field(
+        None,
+        gt=0,
+        description="Take no further step once a frame has had this long. The image then depends on the load.",
+    )
 
-    def reconstruct(self, kspace: KSpace, calibration: Consistency) -> Array:
-        threshold = 3.0 if self.threshold == "auto" else self.threshold
+    def reconstruct(self, kspace: KSpace, calibration: WhiteConsistency) -> Array:
+        began, consistency = time.monotonic(), calibration.consistency
+        if not kspace.data.any():
+            return kspace.data.copy()
+        frame, unit = _in_noise_units(kspace, calibration)
+        consistency.check(frame)
+        count = frame.data.shape[-1] if consistency.volume else 1
+
+        def problem_of(plane: Plane) -> SparseProblem:
+            return SparseProblem(plane, consistency.kernel_at(plane.x, count))
+
+        brightest = problem_of(max(planes_of(frame), key=lambda plane: rms(plane.data)))
+        threshold = choose_threshold(brightest, not consistency.volume) if self.threshold == "auto" else self.threshold
         record(threshold=threshold)
+        outcomes: list[tuple[float, bool]] = []
 
-        def solve(problem: PlaneProblem, start: Array | None) -> Array:
-            deviation = np.float32(np.sqrt(problem.noise_variance / 2))
-            data = np.ascontiguousarray(np.moveaxis(problem.data, -1, 0)) / deviation
-            window = np.outer(*(np.exp(-0.5 * ((np.arange(n) - n // 2) / 4) ** 2) for n in data.shape[1:]))
-            modes = weakest_modes(problem.kernel, ifft(data * window.astype(np.float32), (1, 2)), 2)
-            *_, images = itertools.islice(estimates(modes, data, ~problem.unknown, threshold), self.iterations)
-            return np.moveaxis(fft(modes.expand(images), (1, 2)), 0, -1) * deviation
+        def solve(plane: Plane) -> Array:
+            problem = brightest if plane.x == brightest.plane.x else problem_of(plane)
+            deadline = began + (self.seconds or math.inf) * (plane.x + 1) / count
+            estimate, last_step = problem.solve(threshold, self.iterations, deadline)
+            late = time.monotonic() > deadline
+            outcomes.append((last_step, late))
+            return estimate if late else problem.polished(estimate)
 
-        return fill_consistently(kspace, calibration, solve)
+        filled = fill_by_planes(frame, solve)
+        _report(outcomes)
+        return with_missing_from(kspace, mix(calibration.to_coils * unit, filled))
+
+
+def _report(outcomes: list[tuple[float, bool]]) -> None:
+    last_steps, cut_short = zip(*outcomes, strict=True)
+    if any(cut_short):
+        record(stopped="out of time")
+    if max(last_steps) > _UNSETTLED:
+        budget = "seconds" if any(cut_short) else "iterations"
+        warn(f"the image had not settled when its budget ran out, so aliasing may remain; allow more `{budget}`")
