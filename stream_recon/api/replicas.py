@@ -1,5 +1,6 @@
 """Noise, SNR and g-factor maps for any pipeline, by running it again on the scan with added noise."""
 
+import math
 from collections.abc import Callable, Generator, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -12,12 +13,12 @@ from stream_recon.api.added_noise import ScanNoise
 from stream_recon.api.replica_plans import Repeats
 from stream_recon.api.scans import logger, plan_pipeline
 from stream_recon.api.sources import Source, noise_store, open_scan
-from stream_recon.formats.export.intensity import is_map, values_of
+from stream_recon.formats.export.intensity import is_map, values_of, white_level
 from stream_recon.graph.loading import DEFAULT_PIPELINE
 from stream_recon.graph.plan import Plan
 from stream_recon.graph.registry import Plugin
 from stream_recon.graph.runner import Run
-from stream_recon.model.arrays import Array
+from stream_recon.model.arrays import Array, Shape
 from stream_recon.model.errors import DataError, PipelineError
 from stream_recon.model.messages import Image, Message, Scan, Text
 from stream_recon.model.noise import NoiseLibrary
@@ -29,6 +30,8 @@ _AMPLITUDE = 0.25
 # Replicas times pooled pixels. That leaves a deviation uncertain by 3.5%.
 _WANTED_SAMPLES = 400
 _MAX_WINDOW = 11
+_OBJECT_LEVEL = 0.15
+_ACROSS_EDGE = 0.05
 
 
 def noise_maps(
@@ -91,8 +94,10 @@ def replica_maps(
     if not repeats.combines:
         yield Text("there is no g-factor map, since the pipeline has no 'combine' stage")
     for image, variance, ideal in zip(images, sums, ideals, strict=True):
-        deviation = _pooled_root(variance, replicas)
-        known = None if ideal is None or (variance.any() and not ideal.any()) else _pooled_root(ideal, replicas)
+        deviation, known = _pooled_root(variance, image.data, replicas), None
+        # An image from a branch without a `combine` stage was not raised.
+        if ideal is not None and (ideal.any() or not variance.any()):
+            known = _pooled_root(ideal, image.data, replicas)
         counted = replace(image, meta={**image.meta, "Replicas": int(replicas)})
         yield from map_images(counted, MAP_NAMES, deviation, known, "replicas", noise.estimated)
 
@@ -113,8 +118,22 @@ def _identity(image: Image) -> tuple[object, ...]:
     return image.series, image.counters, image.data.shape
 
 
-def _pooled_root(variance: Array, replicas: int) -> Array:
-    """Noise varies slowly over an image, so neighbours can stand in for replicas."""
-    axes = [axis for axis in (1, 2, 3) if variance.shape[axis] > 1]
-    width = next((w for w in range(1, _MAX_WINDOW, 2) if replicas * w ** len(axes) >= _WANTED_SAMPLES), _MAX_WINDOW)
-    return np.sqrt(scipy.ndimage.uniform_filter(variance, width, axes=axes).clip(0))
+def _window(shape: Shape, replicas: int) -> list[int]:
+    """Widened axis by axis, the readout first, until there are samples enough."""
+    window = [1] * len(shape)
+    axes = [axis for axis in reversed(range(1, len(shape))) if shape[axis] > 1]
+    for axis in axes * (_MAX_WINDOW // 2):
+        if replicas * math.prod(window) < _WANTED_SAMPLES:
+            window[axis] += 2
+    return window
+
+
+def _pooled_root(variance: Array, pixels: Array, replicas: int) -> Array:
+    """Neighbours stand in for replicas, since noise varies slowly: but for the object's edge, where it jumps."""
+    window, in_object = _window(variance.shape, replicas), pixels > _OBJECT_LEVEL * white_level([pixels])
+
+    def pooled(side: Array) -> Array:
+        weights = np.where(side, 1.0, _ACROSS_EDGE)
+        return scipy.ndimage.uniform_filter(variance * weights, window) / scipy.ndimage.uniform_filter(weights, window)
+
+    return np.sqrt(np.where(in_object, pooled(in_object), pooled(~in_object)).clip(0))

@@ -27,6 +27,7 @@ _VISIBLE_OVER_NOISE = 2.0
 _MAX_NOISE_GAIN = 25.0
 # Assumed where the readout is too short to show it.
 _USUAL_NOISE_GAIN = 4.0
+_LEAST_NOISE_SHARE = 0.2
 _BRIGHT_COLUMNS = 20
 _DIM_COLUMNS = 12
 _SEAM_COLUMNS = 3
@@ -108,28 +109,33 @@ def held_out(kspace: KSpace, filled: Array, predict: Callable[[KSpace], Array], 
         trial = replace(kspace, data=piece * sampling.mask[..., np.newaxis], sampling=sampling, encoding=encoding)
         predicted = predict(trial)
     known = np.where(pattern.acquired[..., np.newaxis], acquired, piece)
-    noise = None if len(columns.dim) else 2 * len(piece) * noise_deviation(kspace) ** 2
-    return _judge(_power(known), _power(predicted - known), pattern, columns, noise)
+    return _judge(kspace, _power(known), _power(predicted - known), pattern, columns)
 
 
-def _judge(power: Array, miss: Array, pattern: MovedPattern, columns: _Columns, noise: float | None) -> HeldOut:
-    """`power` and `miss` are (kz, ky, kx). `noise` is a sample's, if there is no dim strip to measure it in."""
-    level = float(power[pattern.acquired][:, columns.dim].mean()) if noise is None else noise
-    line_power, line_miss = (values[..., columns.bright].mean(axis=-1) for values in (power, miss))
-    if line_power[pattern.acquired].mean() <= _VISIBLE_OVER_NOISE * level:
+def _judge(kspace: KSpace, power: Array, miss: Array, pattern: MovedPattern, columns: _Columns) -> HeldOut:
+    """`power` and `miss` are (kz, ky, kx) of the piece."""
+    has_strip = bool(len(columns.dim))
+    if has_strip:
+        dim = level = float(power[pattern.acquired][:, columns.dim].mean())
+        if kspace.noise:
+            # A short readout still has signal at its ends. A noise scan tells how much, but may be mis-scaled.
+            level = float(np.clip(kspace.noise.covariance.trace().real, _LEAST_NOISE_SHARE * dim, dim))
+    else:
+        dim = level = 2 * len(kspace.data) * noise_deviation(kspace) ** 2
+    if power[pattern.acquired][:, columns.bright].mean() <= _VISIBLE_OVER_NOISE * dim:
         return HeldOut()
 
-    def beyond_noise(lines: Array) -> float:
-        floor = miss[lines][:, columns.dim].mean() if noise is None else _USUAL_NOISE_GAIN * level
-        return max(float(line_miss[lines].mean() - min(floor, _MAX_NOISE_GAIN * level)), 0.0)
+    def beyond_noise(values: Array, lines: Array, usual_gain: float = _USUAL_NOISE_GAIN) -> float:
+        floor = values[lines][:, columns.dim].mean() if has_strip else usual_gain * level
+        return max(float(values[lines][:, columns.bright].mean() - min(floor, _MAX_NOISE_GAIN * dim)), 0.0)
 
-    signal = max(float(line_power[pattern.held_out].mean()) - level, level)
-    missed = worst = beyond_noise(pattern.held_out)
+    signal = max(beyond_noise(power, pattern.held_out, 1.0), level)
+    missed = worst = beyond_noise(miss, pattern.held_out)
     # A method that merely copies lines gets its sources back, but contradicts itself on the other lines.
     if (again := pattern.missing & ~pattern.sampling.mask).any():
-        worst = max(missed, beyond_noise(again))
+        worst = max(missed, beyond_noise(miss, again))
     # Each missing line is taken to be as bright as the held-out ones, and as badly missed.
     count = int(pattern.missing.sum())
-    total = line_power[pattern.acquired].sum() + count * signal
+    total = power[pattern.acquired][:, columns.bright].mean(axis=-1).sum() + count * signal
     share = math.sqrt(missed / signal) if signal else 0.0
     return HeldOut(math.sqrt(count * worst / total), share, worst > _VISIBLE_OVER_NOISE * level)
