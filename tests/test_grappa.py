@@ -61,7 +61,7 @@ def balanced_solution(a, b):
         ("least-squares", {}, lambda a, b: np.linalg.lstsq(a, b, rcond=None)[0]),
         ("tikhonov", {"weight": 0.05, "balance": 0}, ridge_solution),
         ("tikhonov", {"weight": 0.05, "balance": 0.5}, balanced_solution),
-        ("truncated-svd", {"threshold": 0.6}, lambda a, b: np.linalg.pinv(a, 0.6) @ b),
+        ("truncated-svd", {"threshold": 0.6, "balance": 0}, lambda a, b: np.linalg.pinv(a, 0.6) @ b),
     ],
 )
 def test_equals_a_dense_solve_of_the_papers_equations(ry, rz, size, method, parameters, solve):

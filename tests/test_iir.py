@@ -134,7 +134,9 @@ def test_the_fast_gram_matrix_is_that_of_the_weighted_rows(width, order, shift, 
 def test_without_an_ar_part_it_is_grappa(kernel, threshold, steps):
     mask = line_mask(48, 3, 20)
     kspace = noisy_phantom()[:, 0] * mask[:, None]
-    grappa = sr.fill(kspace, sr.calibrate(kspace, TruncatedSvd(kernel=kernel, threshold=threshold)), Grappa())
+    grappa = sr.fill(
+        kspace, sr.calibrate(kspace, TruncatedSvd(kernel=kernel, threshold=threshold, balance=0)), Grappa()
+    )
     filled = iir(kspace, kernel=kernel, ar=(0, 1), threshold=threshold, bright=0, steps=steps)
     assert distance(filled[:, ~mask], grappa[:, ~mask]) < 1e-3
 
@@ -244,5 +246,5 @@ def test_defaults_beat_pygrappas_on_the_brains(shared, name):
 def test_truncated_fits_equal_the_pseudoinverse_at_any_rank(rank):
     matrix = (random_complex((40, rank), 1) * 0.5 ** np.arange(rank)) @ random_complex((rank, 20), 2)
     others, targets = np.array([11, 13, 14]), np.array([17, 19])
-    weights = TruncatedFits(matrix.conj().T @ matrix, 10, 0.05, 0.0).solve(others, targets)
+    weights = TruncatedFits(matrix.conj().T @ matrix, 10, 0.05).solve(others, targets)
     assert distance(weights, np.linalg.pinv(matrix[:, [*range(10), *others]], 0.05) @ matrix[:, targets]) < 1e-6

@@ -11,6 +11,7 @@ import stream_recon as sr
 from stream_recon.numerics import analyse_sampling, kspace_from_array
 from stream_recon_wiener import GrappaWiener
 from stream_recon_wiener.filtering import local_variance, shrink_to_local_mean
+from stream_recon_wiener.reconstructor import _replica
 from support import centred_ifft, distance, error, line_mask, phantom_kspace, random_complex, rss_image
 
 
@@ -39,7 +40,7 @@ def test_the_reconstruction_equals_a_filter_written_pixel_by_pixel():
     around = np.array([np.roll(images, (y, x), (1, 2)) for y in (-1, 0, 1) for x in (-1, 0, 1)])
     mean, variance = around.mean(axis=0), around.var(axis=0).sum(axis=0)
     expected = mean + np.maximum(1 - variance.mean() / variance, 0) * (images - mean)
-    filled = sr.fill(kspace, kernel, GrappaWiener(noise="mean-variance", keep_acquired=False))
+    filled = sr.fill(kspace, kernel, GrappaWiener(window=3, noise="mean-variance", keep_acquired=False))
     assert distance(centred_ifft(filled), expected) < 1e-5
 
 
@@ -50,7 +51,7 @@ def test_the_propagated_noise_has_the_level_of_the_real_noise(noise_scan):
     frame = kspace_from_array(clean + noise, mask, noise=sr.Noise(2e-4 * np.eye(8)) if noise_scan else None)
     kernel = sr.calibrate(frame)
     real = local_variance(centred_ifft(sr.fill(noise * mask[:, None], kernel)), 3)
-    assert GrappaWiener()._propagated_noise(frame, kernel).mean() == pytest.approx(real.mean(), rel=0.2)
+    assert GrappaWiener()._noise_map(_replica(frame, kernel), 3).mean() == pytest.approx(real.mean(), rel=0.2)
 
 
 @pytest.mark.parametrize("keep_acquired", [True, False])

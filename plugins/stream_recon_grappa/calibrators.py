@@ -1,139 +1,49 @@
-"""Calibrators that fit a GRAPPA kernel to the reference alone."""
+"""Calibrators that fit a GRAPPA kernel to the reference alone, and choose their parameters by its risk."""
 
 from abc import abstractmethod
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
-from stream_recon import Array, Calibrator, DataError, Lattice, PluginError, Reference, Training, record, warn
-from stream_recon.numerics import live_coils
-from stream_recon_grappa.fit import Fit
-from stream_recon_grappa.kernel import GrappaKernel, Stencil
-from stream_recon_grappa.layout import lone_line_stencil
-from stream_recon_grappa.local_kernels import LocalKernels
-from stream_recon_grappa.sizing import (
-    DOUBTFUL_RESIDUAL,
-    SIGNAL_OVER_NOISE,
-    check_coils,
-    check_size,
-    choose_size,
-    full_size,
-    warn_of_wide_gaps,
-)
-
-_KernelSize = Annotated[tuple[Annotated[int, Field(ge=1, le=31)], ...], Field(min_length=2, max_length=3)]
-_Balance = Literal["auto"] | Annotated[float, Field(ge=0, le=1)]
-_BALANCE_HELP = (
-    "Weight each fit by its energy to the power -balance; 0 is the textbook fit. auto: 0.5 with an embedded "
-    "reference, and 0.25 where the kernel must also fill the bright centre of k-space. For a 2D lattice with an "
-    "embedded reference, tikhonov instead scales down only the fits brighter than the kernel will meet."
-)
-
-# Singular values below about 1e-7 of the largest are the rounding of single-precision samples.
-_ROUNDING = 1e-13
-_MAX_UNKNOWNS = 8192
-_POOR_RESIDUAL = 0.8
-_EDGE_SHARE = 0.2
+from stream_recon import Array, Lattice, Reference, record
+from stream_recon_grappa.base import Balance, GrappaCalibrator
+from stream_recon_grappa.fit import Fit, automatic_cap
+from stream_recon_grappa.kernel import Stencil
+from stream_recon_grappa.risk import Choice
+from stream_recon_grappa.sizing import KernelSize, rival_sizes
+from stream_recon_grappa.spectrum import ROUNDING
 
 
-class GrappaCalibrator(Calibrator):
-    """Sets up the fit and reports on it. A subclass needs only a `name` and `solve`.
-
-    Under irregular sampling `solve` is called for each local pattern, unless the subclass sets `needs_lattice`.
-    """
-
-    produces = GrappaKernel
-    regularised: ClassVar[bool] = True
-    needs_lattice: ClassVar[bool] = False
-
-    kernel: Literal["auto"] | _KernelSize = Field(
-        "auto",
-        description="Acquired points that the kernel spans, as [ky, kx] or [kz, ky, kx]. "
-        "auto: the largest of a few that the reference determines well.",
-    )
-
-    balance: _Balance = Field(0.0, description=_BALANCE_HELP)
-
-    beyond_coils: bool = Field(
-        False, description="Only warn if the acceleration exceeds the number of coils, which leaves aliasing."
-    )
-
+class _SizedByRisk(GrappaCalibrator):
     @abstractmethod
-    def solve(self, fit: Fit) -> Array:
-        """Return the weights, (fit.unknowns, targets)."""
+    def _choice(self, fit: Fit) -> Choice:
+        """The regularisation with the least risk."""
 
-    def calibrate(self, training: Training) -> GrappaKernel:
-        if training.lattice is None and not self.needs_lattice:
-            return self._local_kernels(training.reference)
-        lattice, fit = self.set_up(training)
-        return self.make_kernel(lattice, fit, self.solve(fit))
+    def _best_size(self, lattice: Lattice, size: KernelSize, fit: Fit) -> tuple[KernelSize, Fit]:
+        others = rival_sizes(fit.reference, lattice, size, fit.risk.noise_share, self.regularised)
+        rivals = [(rival, self._fit(fit.reference, Stencil.on(lattice, rival))) for rival in others]
+        return min([(size, fit), *rivals], key=lambda each: self._choice(each[1]).risk) if rivals else (size, fit)
 
-    def set_up(self, training: Training) -> tuple[Lattice, Fit]:
-        """Choose the stencil, or say why this sampling cannot be calibrated."""
-        reference, lattice = training.reference, training.lattice
-        if lattice is None:
-            raise DataError(
-                f"calibrator '{self.name}' needs lines on a regular lattice; here they are irregular, or some are "
-                "missing. 'tikhonov' takes any pattern"
-            )
-        check_coils(live_coils(training.acs), lattice.acceleration, self.beyond_coils)
-        if self.kernel == "auto":
-            size = choose_size(reference, lattice)
-        else:
-            size = full_size(self.kernel, lattice, training.acs.shape[1:])
-            check_size(reference, lattice, size, self.regularised)
-        fit = self._fit(reference, Stencil.on(lattice, size))
-        if fit.unknowns > _MAX_UNKNOWNS:
-            raise DataError(f"a kernel of {fit.unknowns} unknowns is too large; shrink it or compress the coils")
-        record(kernel=list(size), balance=fit.balance)
-        return lattice, fit
 
-    def make_kernel(self, lattice: Lattice, fit: Fit, weights: Array) -> GrappaKernel:
-        residual = fit.residual(self._checked(fit, weights))
-        # A slice that is all noise fits badly too, and must not end the scan.
-        misses_signal = residual**2 * fit.target_energy / fit.cross.shape[1] > SIGNAL_OVER_NOISE * fit.noise_floor
-        if residual > _POOR_RESIDUAL:
-            if misses_signal and not self.beyond_coils:
-                raise DataError(
-                    f"the kernel misses the reference by {residual:.0%}, far more than noise explains, so the image "
-                    "would be aliased: the coils differ too little along that axis, or the penalty is too high"
-                )
-            warn(
-                f"the kernel misses the reference by {residual:.0%}, so the image is likely to be aliased or all noise"
-            )
-        elif residual > DOUBTFUL_RESIDUAL and misses_signal and lattice.acceleration > 1:
-            warn_of_wide_gaps(residual, lattice)
-        report = {"fits": fit.count, "unknowns": fit.unknowns, "condition": fit.condition, "residual": residual}
-        return GrappaKernel(lattice, fit.stencil, np.asarray(weights, np.complex64), report=report)
+class _Balanced(_SizedByRisk):
+    balance: Balance = Field(
+        "auto",
+        description="Weight each fit by its energy to the power -balance; 0 is the textbook fit. auto: 1 with a cap; "
+        "else 0.5 with an embedded reference, and 0.25 where the kernel must also fill the bright centre of k-space.",
+    )
+    balance_cap: Literal["auto"] | Annotated[float, Field(ge=0, le=1e6)] = Field(
+        "auto",
+        description="On a lattice, fits keep equal weights up to this share of the peak energy on the reference's "
+        "outermost lines. 0 is no cap. auto: with an embedded reference and an automatic balance 0.2, "
+        "or 0.02 from R = 5 along one axis; else 0.",
+    )
 
     def _fit(self, reference: Reference, stencil: Stencil) -> Fit:
-        return Fit(reference, stencil, self._balance_for(reference))
-
-    def _checked(self, fit: Fit, weights: Array) -> Array:
-        if np.shape(weights) != fit.cross.shape or not np.isfinite(weights).all():
-            raise PluginError(f"calibrator '{self.name}' must return finite weights of shape {fit.cross.shape}")
-        return weights
-
-    def _balance_for(self, reference: Reference) -> float:
-        return self.balance if self.balance != "auto" else 0.5 if reference.origin == "embedded" else 0.25
-
-    def _local_kernels(self, reference: Reference) -> LocalKernels:
-        shape, balance = reference.data.shape[1:], self._balance_for(reference)
-        size = None if self.kernel == "auto" else full_size(self.kernel, Lattice(2, min(shape[0], 2)), shape)
-        fit = Fit(reference, lone_line_stencil(reference, size), balance)
-        lone = self.make_kernel(Lattice(), fit, self.solve(fit))
-        record(balance=balance)
-
-        def solve(fit: Fit) -> Array:
-            if fit.count < fit.unknowns and not self.regularised:
-                raise DataError(f"{reference} give {fit.count} fits for {fit.unknowns} unknowns; use a smaller kernel")
-            return self._checked(fit, self.solve(fit))
-
-        return LocalKernels(
-            lone.lattice, lone.stencil, lone.weights, reference, solve, size, balance, self.beyond_coils,
-            report=lone.report,
-        )  # fmt: skip
+        capped = self.balance == "auto" and reference.origin == "embedded"
+        cap = automatic_cap(stencil) * capped if self.balance_cap == "auto" else self.balance_cap
+        record(balance_cap=cap)
+        return Fit(reference, stencil, 1.0 if cap and self.balance == "auto" else self._balance_for(reference), cap=cap)
 
 
 def _inverse_above(fit: Fit, share: float) -> Array:
@@ -142,28 +52,42 @@ def _inverse_above(fit: Fit, share: float) -> Array:
     return (vectors[:, kept] / values[kept]) @ (vectors[:, kept].conj().T @ fit.cross)
 
 
-class LeastSquares(GrappaCalibrator):
+class LeastSquares(_SizedByRisk):
     """The plain least-squares GRAPPA kernel. Needs at least as many fits as unknowns."""
 
     name = "least-squares"
     regularised = False
 
+    def _choice(self, fit: Fit) -> Choice:
+        return fit.risk.unregularised()
+
     def solve(self, fit: Fit) -> Array:
-        return _inverse_above(fit, _ROUNDING)
+        return _inverse_above(fit, ROUNDING)
 
 
-class TruncatedSvd(GrappaCalibrator):
+class TruncatedSvd(_Balanced):
     """A GRAPPA kernel fitted without the smallest singular values."""
 
     name = "truncated-svd"
 
-    threshold: float = Field(0.005, ge=0, lt=1, description="Drop singular values below this share of the largest.")
+    threshold: Literal["auto"] | Annotated[float, Field(ge=0, lt=1)] = Field(
+        "auto",
+        description="Drop singular values below this share of the largest. "
+        "auto: the share with the least error on held-out samples, at the noise of the missing lines.",
+    )
+
+    def _choice(self, fit: Fit) -> Choice:
+        return fit.risk.best_cut()
 
     def solve(self, fit: Fit) -> Array:
-        return _inverse_above(fit, max(self.threshold**2, _ROUNDING))
+        threshold = self.threshold
+        if threshold == "auto":
+            threshold = fit.spectrum.threshold_at(fit.noise_floor if fit.local else self._choice(fit).level)
+        record(threshold=threshold)
+        return _inverse_above(fit, max(threshold**2, ROUNDING))
 
 
-class Tikhonov(GrappaCalibrator):
+class Tikhonov(_Balanced):
     """A GRAPPA kernel with a penalty on its energy, which trades noise for residual aliasing."""
 
     name = "tikhonov"
@@ -171,20 +95,16 @@ class Tikhonov(GrappaCalibrator):
     weight: Literal["auto"] | Annotated[float, Field(ge=0)] = Field(
         "auto",
         description="The penalty, relative to the mean eigenvalue of the fit's Gram matrix. "
-        "auto: follows the noise level that the smallest eigenvalues show.",
+        "auto: the one with the least error on held-out samples, at the noise of the missing lines.",
     )
-    balance: _Balance = Field("auto", description=_BALANCE_HELP)
 
-    def _fit(self, reference: Reference, stencil: Stencil) -> Fit:
-        if self.balance != "auto" or reference.origin != "embedded" or reference.data.shape[1] > 1:
-            return super()._fit(reference, stencil)
-        # The kernel never meets anything brighter than the lines next to the reference. Weighting the dimmer fits
-        # too would teach it to shrink those lines, which leaves ghosts when the reference is small.
-        record(balance_cap=_EDGE_SHARE)
-        return Fit(reference, stencil, balance=1.0, cap=_EDGE_SHARE)
+    def _choice(self, fit: Fit) -> Choice:
+        return fit.risk.best_ridge()
 
     def solve(self, fit: Fit) -> Array:
-        total = fit.gram.trace().real
-        ridge = fit.noise_floor if self.weight == "auto" else self.weight * total / fit.unknowns
-        record(weight=float(ridge * fit.unknowns / total))
-        return np.linalg.solve(fit.gram + max(ridge, _ROUNDING * total) * np.eye(fit.unknowns), fit.cross)
+        total, weight = float(fit.gram.trace().real), self.weight
+        if weight == "auto":
+            weight = (fit.noise_floor if fit.local else self._choice(fit).level) * fit.unknowns / total
+        record(weight=weight)
+        ridge = max(weight * total / fit.unknowns, ROUNDING * total)
+        return np.linalg.solve(fit.gram + ridge * np.eye(fit.unknowns), fit.cross)

@@ -7,8 +7,12 @@ import numpy as np
 
 from stream_recon import Array, Reference
 from stream_recon.numerics import gram_of_blocks
-from stream_recon_grappa.kernel import Stencil, anchor_blocks
+from stream_recon_grappa.kernel import Stencil, anchor_blocks, outermost
+from stream_recon_grappa.risk import Risk
+from stream_recon_grappa.spectrum import Spectrum
 
+_CAP, _CAP_ACROSS_WIDE_GAPS = 0.2, 0.02
+_WIDE_GAP = 4
 # Keeps empty stretches of a noise-free reference from taking all the weight.
 _ENERGY_FLOOR = 1e-6
 _SINGLE_PRECISION_RANGE = 1e-5
@@ -18,6 +22,21 @@ _GRAM_BLOCK_COLUMNS = 2048
 def fit_positions(stencil: Stencil, shape: tuple[int, ...]) -> tuple[int, ...]:
     """How often the stencil fits into a (kz, ky, kx) block along each axis."""
     return tuple(max(size - span + 1, 0) for size, span in zip(shape, stencil.span, strict=True))
+
+
+def automatic_cap(stencil: Stencil) -> float:
+    """The kernel never meets anything brighter than the lines next to an embedded reference.
+
+    Weighting much dimmer fits too would teach it to shrink those lines, which leaves ghosts when the reference is
+    small. Across wide gaps its misfit follows the signal rather than the noise, and then the dim fits tell as much.
+    """
+    return _CAP_ACROSS_WIDE_GAPS if stencil.targets.max(initial=0) >= _WIDE_GAP else _CAP
+
+
+def edge_peak(energy: Array, width: int) -> float:
+    """The most that `width` samples hold, on average, on the outermost lines of a reference's (kz, ky, kx) `energy`."""
+    edges = energy[outermost(np.argwhere(np.ones(energy.shape[:2], bool))).reshape(energy.shape[:2])].mean(axis=0)
+    return float(np.convolve(edges, np.ones(width)).max() / width)
 
 
 class Fit:
@@ -30,7 +49,10 @@ class Fit:
     only them never holds the full matrices. All four are for the reference scaled to a mean sample energy of 1.
     With `max_count`, only about so many positions are used, spread over the reference. With `cap`, rows keep equal
     weights up to that share of the peak energy on the reference's outermost lines, and only brighter ones are weighted.
+    `local` marks one of the many fits of an irregular pattern, whose `noise_floor` is set for where it will be used.
     """
+
+    local = False
 
     def __init__(
         self,
@@ -56,15 +78,17 @@ class Fit:
         self._relative_energy = energy * self.scale**2
         self._floor = _ENERGY_FLOOR
         if cap:
-            edges = self._relative_energy[:, :, [0, -1]].mean(axis=(0, 1, 2))
-            self._floor = max(cap * np.convolve(edges, np.ones(stencil.width)).max() / stencil.width, _ENERGY_FLOOR)
+            self._floor = max(cap * edge_peak(self._relative_energy[0], stencil.width), _ENERGY_FLOOR)
+
+    def _amplitudes(self, anchors: Array) -> Array:
+        energy = self.stencil.gather(self._relative_energy, anchors, self._columns).mean(axis=0)
+        return self.scale * np.maximum(energy, self._floor) ** (-self.balance / 2)
 
     def _equations(self, anchors: Array) -> Array:
         """Sources above targets, a column for each position."""
         stencils = self.stencil, Stencil(self.stencil.targets, self.stencil.targets, width=1)
         equations = np.concatenate([each.gather(self.reference.data, anchors, self._columns) for each in stencils])
-        energy = self.stencil.gather(self._relative_energy, anchors, self._columns).mean(axis=0)
-        equations *= (self.scale * np.maximum(energy, self._floor) ** (-self.balance / 2)).astype(np.float32)
+        equations *= self._amplitudes(anchors).astype(np.float32)
         return equations
 
     @functools.cached_property
@@ -82,15 +106,19 @@ class Fit:
         return self._all_equations[self.unknowns :].T
 
     @functools.cached_property
-    def _analysis(self) -> tuple[Array, Array]:
+    def _analysis(self) -> tuple[Array, Spectrum]:
         """Single precision is twice as fast, and enough unless its rounding reaches the smallest eigenvalue."""
-        for precision in (np.float32, np.float64):
+        for precision, complex_type in ((np.float32, np.complex64), (np.float64, np.complex128)):
             blocks = anchor_blocks(self._anchors, self._columns, _GRAM_BLOCK_COLUMNS)
             moments = gram_of_blocks(self._equations, blocks, precision).conj()
-            values = np.linalg.eigvalsh(moments[: self.unknowns, : self.unknowns])
-            if values[0] > _SINGLE_PRECISION_RANGE * values[-1]:
+            spectrum = Spectrum(moments[: self.unknowns, : self.unknowns].astype(complex_type))
+            if spectrum.values[0] > _SINGLE_PRECISION_RANGE * spectrum.values[-1]:
                 break
-        return moments, np.maximum(values, 0)
+        return moments, spectrum
+
+    @property
+    def spectrum(self) -> Spectrum:
+        return self._analysis[1]
 
     @property
     def _moments(self) -> Array:
@@ -107,12 +135,17 @@ class Fit:
     @property
     def eigenvalues(self) -> Array:
         """Of `gram`, rising: the squared singular values of `sources`."""
-        return self._analysis[1]
+        return self.spectrum.values
 
     @functools.cached_property
     def noise_floor(self) -> float:
-        """Coil data are redundant, so the lowest eigenvalues hold noise alone. May be set, if better known."""
-        return float(np.quantile(self.eigenvalues[-min(self.count, self.unknowns) :], 0.1))
+        """The eigenvalue that noise alone gives. May be set, if better known."""
+        return self.spectrum.floor(self.count)
+
+    @functools.cached_property
+    def risk(self) -> Risk:
+        weights = np.square(self._amplitudes(self._anchors)).reshape(len(self._anchors), -1)
+        return Risk(self.reference, self.stencil, self._anchors, weights, self.spectrum, self.cross)
 
     @property
     def condition(self) -> float:

@@ -79,6 +79,12 @@ def anchor_blocks(anchors: Array, columns: slice, block_columns: int = _BLOCK_CO
     return (anchors[start : start + step] for start in range(0, len(anchors), step))
 
 
+def outermost(anchors: Array) -> Array:
+    """Which of these (n, 2) lines, which fill a block, lie on its rim."""
+    low, high = anchors.min(axis=0), anchors.max(axis=0)
+    return (((anchors == low) | (anchors == high)) & (high > low)).any(axis=1) | (len(anchors) == 1)
+
+
 @dataclass(frozen=True, eq=False)
 class GrappaKernel(Calibration):
     """`weights` is (source x kx offset x coil, target x coil): one product gives all targets of all coils."""

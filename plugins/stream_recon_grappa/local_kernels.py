@@ -53,7 +53,7 @@ class LocalKernels(GrappaKernel):
             # A kernel is fitted at the bright centre, but it is known here how dim its own sources are.
             signal = max(np.median(typical_energy[pattern.lines(stencil.sources)]), noise)
             share = _MODEL_ERROR + (_NOISE_WEIGHT * noise / signal if noise else 0)
-            fit.noise_floor = share * fit.gram.trace().real / fit.unknowns
+            fit.local, fit.noise_floor = True, share * fit.gram.trace().real / fit.unknowns
             # Outside the run's context, or each of a thousand kernels would record its parameters.
             weights = contextvars.Context().run(self.solve, fit)
             targets = pattern.lines(stencil.targets)

@@ -8,6 +8,7 @@ from stream_recon import Array, Reference
 from stream_recon.numerics import gram
 from stream_recon_grappa.fit import Fit
 from stream_recon_grappa.kernel import Stencil
+from stream_recon_grappa.spectrum import Spectrum
 
 # Ten for each unknown of the largest kernel. A volume's reference has many times more.
 _MAX_FITS = 4096
@@ -47,5 +48,5 @@ class _PartialFit(Fit):
         return self._shared.moments[np.ix_(self._rows, self._rows)]
 
     @functools.cached_property
-    def eigenvalues(self) -> Array:
-        return np.maximum(np.linalg.eigvalsh(self.gram), 0)
+    def spectrum(self) -> Spectrum:
+        return Spectrum(self.gram)

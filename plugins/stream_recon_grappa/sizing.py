@@ -11,6 +11,10 @@ KernelSize = tuple[int, ...]
 READOUT_WIDTHS = (7, 5, 3)
 MAX_AUTO_UNKNOWNS = 400
 _WANTED_FITS_PER_UNKNOWN = 4
+_RIVAL_FITS_PER_UNKNOWN = 1.5
+_NEGLIGIBLE_NOISE = 1e-4
+# A taller kernel meets fewer of the reference's lines, and leaving out single equations does not show that cost.
+_MIN_SHARE_OF_FITS = 0.65
 # Positions that the kernel must take along an accelerated axis. With one, it learns a single line by heart.
 _MIN_POSITIONS = 2
 # A misfit with this many times the energy of the noise is signal that the kernel cannot predict.
@@ -52,7 +56,7 @@ def _candidates(lattice: Lattice, shape: tuple[int, ...]) -> list[KernelSize]:
         full_size((2 if lattice.rz > 1 else 3, 2 if lattice.ry > 1 else 3, width), lattice, shape)
         for width in READOUT_WIDTHS
     ]
-    if lattice.ry > 1 and lattice.rz > 1:
+    if lattice.ry > 1 and lattice.rz > 1 and shape[-1] == 1:
         sizes.insert(0, full_size((3, 3, 3), lattice, shape))
     thin = full_size((2 if lattice.rz > 1 else 1, 2 if lattice.ry > 1 else 1, 3), lattice, shape)
     return [*sizes, thin]
@@ -60,16 +64,53 @@ def _candidates(lattice: Lattice, shape: tuple[int, ...]) -> list[KernelSize]:
 
 def choose_size(reference: Reference, lattice: Lattice) -> KernelSize:
     """The largest kernel that the reference determines well; failing that the smallest, if it determines it at all."""
-    coils, *shape = reference.data.shape
-    for size in _candidates(lattice, tuple(shape)):
-        stencil = Stencil.on(lattice, size)
-        positions, unknowns = fit_positions(stencil, tuple(shape)), stencil.unknowns(coils)
-        varied = all(n >= _MIN_POSITIONS for n, step in zip(positions, _steps(lattice), strict=True) if step > 1)
-        if varied and unknowns <= MAX_AUTO_UNKNOWNS and math.prod(positions) >= _WANTED_FITS_PER_UNKNOWN * unknowns:
+    for size in _candidates(lattice, reference.data.shape[1:]):
+        if _affordable(reference, lattice, size, _WANTED_FITS_PER_UNKNOWN):
             return size
-    if not varied or math.prod(positions) < unknowns:
+    if not _determined(reference, lattice, size, 1):
         raise DataError(_too_small(reference, lattice, size, _MIN_POSITIONS))
     return size
+
+
+def rival_sizes(
+    reference: Reference, lattice: Lattice, first: KernelSize, noise_share: float, regularised: bool
+) -> list[KernelSize]:
+    """The sizes whose risk is worth comparing with that of the `first`, which is from `choose_size`.
+
+    A regularised kernel with a readout axis gains only a few percent from another size, unless there is no noise.
+    """
+    shape = reference.data.shape[1:]
+
+    def fits(size: KernelSize) -> int:
+        return math.prod(fit_positions(Stencil.on(lattice, size), shape))
+
+    def sizes(*wanted: tuple[int, int, int]) -> list[KernelSize]:
+        """From the points along an accelerated axis, along any other phase-encoded one, and along the readout."""
+        return [
+            full_size((*(across if step > 1 else along for step in _steps(lattice)[:2]), width), lattice, shape)
+            for across, along, width in wanted
+        ]
+
+    if shape[-1] == 1:
+        rivals = sizes((2, 3, 1), (2, 5, 1), (2, 7, 1), *([(3, 3, 1), (4, 3, 1)] * (min(lattice.rz, lattice.ry) > 1)))
+    else:
+        rivals = [] if regularised else sizes((2, 3, 5), (2, 3, 3), (3, 3, 5))
+        if noise_share < _NEGLIGIBLE_NOISE:
+            rivals += [size for size in sizes((4, 3, 5), (3, 3, 5)) if fits(size) >= _MIN_SHARE_OF_FITS * fits(first)]
+    others = (size for size in dict.fromkeys(rivals) if size != first)
+    return [size for size in others if _affordable(reference, lattice, size, _RIVAL_FITS_PER_UNKNOWN)]
+
+
+def _affordable(reference: Reference, lattice: Lattice, size: KernelSize, fits_per_unknown: float) -> bool:
+    small = Stencil.on(lattice, size).unknowns(len(reference.data)) <= MAX_AUTO_UNKNOWNS
+    return small and _determined(reference, lattice, size, fits_per_unknown)
+
+
+def _determined(reference: Reference, lattice: Lattice, size: KernelSize, fits_per_unknown: float) -> bool:
+    stencil = Stencil.on(lattice, size)
+    positions = fit_positions(stencil, reference.data.shape[1:])
+    varied = all(n >= _MIN_POSITIONS for n, step in zip(positions, _steps(lattice), strict=True) if step > 1)
+    return varied and math.prod(positions) >= fits_per_unknown * stencil.unknowns(len(reference.data))
 
 
 def check_size(reference: Reference, lattice: Lattice, size: KernelSize, regularised: bool) -> None:

@@ -6,10 +6,19 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from stream_recon import Array, Calibrator, DataError, Lattice, Reference, Training, record, warn
-from stream_recon.numerics import live_coils, map_blocks, noise_deviation
+from stream_recon import Calibrator, DataError, Lattice, Reference, Training, record, warn
+from stream_recon.numerics import live_coils, map_blocks
 from stream_recon_grappa import GrappaKernel, Stencil
-from stream_recon_grappa.sizing import DOUBTFUL_RESIDUAL, SIGNAL_OVER_NOISE, choose_size, full_size, warn_of_wide_gaps
+from stream_recon_grappa.sizing import (
+    DOUBTFUL_RESIDUAL,
+    SIGNAL_OVER_NOISE,
+    KernelSize,
+    choose_size,
+    full_size,
+    rival_sizes,
+    warn_of_wide_gaps,
+)
+from stream_recon_iir.fit import ArmaFit
 from stream_recon_iir.kernel import (
     ABOVE,
     AROUND,
@@ -17,25 +26,19 @@ from stream_recon_iir.kernel import (
     ArmaFilter,
     ArmaStencil,
     IirKernel,
-    Point,
     Sides,
     Taps,
     points_on,
+    recursion_axis,
 )
-from stream_recon_iir.moments import Moments, moments_of
 from stream_recon_iir.solver import TruncatedFits
 
 _Points = Annotated[int, Field(ge=1, le=31)]
 
-_PAPERS_THRESHOLD = 5e-4
-_AUTO_ORDER = 2
 _AUTO_WIDTH = 1
 _AMPLE_FITS_PER_UNKNOWN = 4
-_SCARCE_FITS_PER_UNKNOWN = 2
 # The AR part lengthens the kernel, and is not worth more than a fifth of the MA part's fits.
 _MIN_SHARE_OF_FITS = 0.8
-# The noise estimate leans towards the quieter coils, and modes just above the noise are mostly noise too.
-_NOISE_MARGIN = 2
 _MAX_COLUMNS = 8192
 _POOR_RESIDUAL = 0.8
 
@@ -52,7 +55,7 @@ class IirCalibrator(Calibrator):
     ar: Literal["auto"] | tuple[Annotated[int, Field(ge=0, le=16)], _Points] = Field(
         "auto",
         description="The AR part as [lines, kx]: lines towards the centre, or with two steps on each side. "
-        "0 lines give GRAPPA. auto: 2 x 1, or 1 x 1 if the reference is small.",
+        "0 lines give GRAPPA. auto: 1 x 1, or 2 x 1 at R = 2 with an ample reference.",
     )
     steps: int = Field(
         1, ge=1, le=2, description="1: recurse outwards from the centre. 2: filter a GRAPPA estimate from both sides."
@@ -60,13 +63,12 @@ class IirCalibrator(Calibrator):
     threshold: Literal["auto"] | Annotated[float, Field(ge=0, lt=1)] = Field(
         "auto",
         description="Drop singular values up to this share of the largest. "
-        "auto: 0.0005; with scarce fits or no readout axis, also those that noise alone could give.",
+        "auto: the share at which the MA part has the least error on held-out samples.",
     )
-    bright: float = Field(
-        0.25,
-        ge=0,
-        le=1,
-        description="The share of the fits that is weighted down, those with the most energy; 0 is the textbook fit.",
+    bright: Literal["auto"] | Annotated[float, Field(ge=0, le=1)] = Field(
+        "auto",
+        description="The share of the fits that is weighted down, those with the most energy; 0 is the textbook fit. "
+        "auto: 0.25, or with an embedded reference all that are brighter than the kernel will meet, if more.",
     )
 
     def calibrate(self, training: Training) -> IirKernel:
@@ -76,22 +78,15 @@ class IirCalibrator(Calibrator):
             raise DataError("IIR GRAPPA needs lines on a regular lattice; for irregular ones use pruno or spirit")
         if lattice.acceleration > (alive := live_coils(training.acs)):
             raise DataError(f"{alive} coils cannot undo an acceleration of {lattice.acceleration}")
-        stencil = self._choose_stencil(reference, lattice)
+        size, fit = self._best_fit(reference, lattice)
+        stencil, moments, targets = fit.stencil, fit.moments, fit.targets
         fits, unknowns = stencil.fits(shape), stencil.unknowns(coils)
-        # Without an embedded reference the kernel must fill the bright centre too.
-        moments = moments_of(training.acs, stencil, self.bright, 1.0 if reference.origin == "embedded" else 0.5)
-        threshold, floor = _PAPERS_THRESHOLD, 0.0
-        if self.threshold != "auto":
-            threshold = self.threshold
-        elif fits < _SCARCE_FITS_PER_UNKNOWN * unknowns or shape[-1] == 1:
-            # Otherwise the many dim fits along the readout, which are mostly noise, regularise the kernel.
-            floor = _NOISE_MARGIN * _largest_noise_eigenvalue(reference, moments, unknowns)
-        record(threshold=threshold, noise_truncated=floor > 0)
-        solver = TruncatedFits(moments.matrix, stencil.ma.unknowns(coils), threshold, floor)
-        targets = _columns(stencil, points_on(stencil.ma.targets, 1), coils)
+        threshold = fit.spectrum.threshold_at(fit.risk.best_cut().level) if self.threshold == "auto" else self.threshold
+        record(kernel=list(size), ar=[stencil.order, stencil.width], threshold=threshold, bright=fit.bright)
+        solver = TruncatedFits(moments.matrix, fit.ma_unknowns, threshold)
         fir_weights = solver.solve(targets[:0], targets)
         fir = GrappaKernel(lattice, stencil.ma, fir_weights.astype(np.complex64))
-        fitted = map_blocks(lambda sides: _fit_filter(solver, stencil, sides, coils), stencil.filters)
+        fitted = map_blocks(lambda sides: _fit_filter(solver, fit, sides), stencil.filters)
         filters, misfits = zip(*fitted, strict=True)
         energy = moments.matrix.diagonal()[targets].real.sum()
         residual = math.sqrt(max(misfits) / energy) if energy else 1.0
@@ -99,22 +94,36 @@ class IirCalibrator(Calibrator):
         unaided = solver.misfit(targets[:0], targets, fir_weights)
         if residual > _POOR_RESIDUAL:
             warn(f"the kernel misses the reference by {residual:.0%}; expect an aliased image, or only noise")
-        elif unaided > DOUBTFUL_RESIDUAL**2 * energy:
-            shared = stencil.ma.unknowns(coils)
-            # As for GRAPPA, the lowest eigenvalues hold noise alone.
-            noise = np.quantile(np.linalg.eigvalsh(moments.matrix[:shared, :shared])[-min(fits, shared) :], 0.1) * len(
-                targets
-            )
-            if unaided > SIGNAL_OVER_NOISE * noise:
-                warn_of_wide_gaps(math.sqrt(unaided / energy), lattice)
+        elif unaided > DOUBTFUL_RESIDUAL**2 * energy and unaided > SIGNAL_OVER_NOISE * len(
+            targets
+        ) * fit.spectrum.floor(fits):
+            warn_of_wide_gaps(math.sqrt(unaided / energy), lattice)
         report = {"fits": fits, "unknowns": unknowns, "residual": residual}
         return IirKernel(fir, dict(zip(stencil.filters, filters, strict=True)), stencil.order, report=report)
 
-    def _choose_stencil(self, reference: Reference, lattice: Lattice) -> ArmaStencil:
+    def _best_fit(self, reference: Reference, lattice: Lattice) -> tuple[KernelSize, ArmaFit]:
         coils, shape = len(reference.data), reference.data.shape[1:]
         size = choose_size(reference, lattice) if self.kernel == "auto" else full_size(self.kernel, lattice, shape)
+        first = self._stencil(reference, lattice, size)
+        _check_size(reference, first)
+        fits = {size: ArmaFit(reference, first, self.bright)}
+        if self.kernel == "auto":
+            for rival in rival_sizes(reference, lattice, size, fits[size].risk.noise_share, regularised=True):
+                if self.ar != "auto" and self.ar[1] > rival[2]:
+                    continue
+                stencil = self._stencil(reference, lattice, rival)
+                if stencil.fits(shape) >= stencil.unknowns(coils):
+                    fits[rival] = ArmaFit(reference, stencil, self.bright)
+        if len(fits) > 1:
+            size = min(fits, key=lambda each: fits[each].risk.best_cut().risk)
+        return size, fits[size]
+
+    def _stencil(self, reference: Reference, lattice: Lattice, size: KernelSize) -> ArmaStencil:
+        coils, shape = len(reference.data), reference.data.shape[1:]
         ma = Stencil.on(lattice, size)
-        order, width = (_AUTO_ORDER, _AUTO_WIDTH) if self.ar == "auto" else self.ar
+        # One line would be an acquired one at a step of 2. Across wider gaps a second line passes more error on.
+        automatic = 2 if (lattice.rz, lattice.ry)[recursion_axis(lattice)] == 2 else 1
+        order, width = (automatic, _AUTO_WIDTH) if self.ar == "auto" else self.ar
         if width > ma.width and shape[-1] > 1:
             raise DataError(f"the AR part is {width} samples wide, but may be at most the MA part's {ma.width}")
 
@@ -127,8 +136,6 @@ class IirCalibrator(Calibrator):
             _MIN_SHARE_OF_FITS * of_order(0).fits(shape), _AMPLE_FITS_PER_UNKNOWN * stencil.unknowns(coils)
         ):
             stencil = of_order(1)
-        _check_size(reference, stencil)
-        record(kernel=list(size), ar=[stencil.order, stencil.width])
         return stencil
 
 
@@ -152,24 +159,14 @@ def _check_size(reference: Reference, stencil: ArmaStencil) -> None:
         warn(f"the ARMA kernel has {unknowns} unknowns but only {fits} fits, so some aliasing may remain")
 
 
-def _largest_noise_eigenvalue(reference: Reference, moments: Moments, unknowns: int) -> float:
-    """The upper edge of Marchenko and Pastur's law."""
-    total = moments.weights.sum()
-    return float(2 * noise_deviation(reference) ** 2 * total * (1 + math.sqrt(unknowns / len(moments.weights))) ** 2)
-
-
-def _columns(stencil: ArmaStencil, points: list[Point], coils: int) -> Array:
-    indices = np.array([stencil.points.index(point) for point in points], int)
-    return np.add.outer(indices * coils, np.arange(coils)).ravel()
-
-
-def _fit_filter(solver: TruncatedFits, stencil: ArmaStencil, sides: Sides, coils: int) -> tuple[ArmaFilter, float]:
+def _fit_filter(solver: TruncatedFits, fit: ArmaFit, sides: Sides) -> tuple[ArmaFilter, float]:
     """The filter, and the energy of the reference that it leaves unexplained."""
+    stencil, coils = fit.stencil, len(fit.reference.data)
     ma_weights, taps, misfit = [], [], 0.0
     for target in stencil.ma.targets:
         lines = stencil.ar_lines(target, sides)
-        sources = _columns(stencil, points_on(lines, stencil.width), coils)
-        targets = _columns(stencil, points_on(target[np.newaxis], 1), coils)
+        sources = fit.columns(points_on(lines, stencil.width))
+        targets = fit.columns(points_on(target[np.newaxis], 1))
         weights = solver.solve(sources, targets)
         misfit += solver.misfit(sources, targets, weights)
         ma, ar = np.split(weights.astype(np.complex64), [stencil.ma.unknowns(coils)])

@@ -23,6 +23,13 @@ class Moments:
     weights: Array
 
 
+def row_energies(energy: Array, stencil: ArmaStencil) -> Array:
+    """Of the MA part at each (kz, ky, kx) position of the stencil, from that of each sample."""
+    nz, ny, nx = stencil.positions(energy.shape)
+    points = np.array(stencil.points[: stencil.ma.unknowns(1)]) - np.min(stencil.points, axis=0)
+    return np.sum([energy[z : z + nz, y : y + ny, x : x + nx] for z, y, x in points], axis=0)
+
+
 def moments_of(acs: Array, stencil: ArmaStencil, bright: float, balance: float) -> Moments:
     """The `bright` share of the fits with the most energy is weighted by that energy to the power -`balance`.
 
@@ -34,9 +41,7 @@ def moments_of(acs: Array, stencil: ArmaStencil, bright: float, balance: float) 
     points = np.array(stencil.points)
     points -= points.min(axis=0)
     nz, ny, nx = stencil.positions(data.shape[:3])
-    energy = np.square(np.abs(data)).sum(axis=-1)
-    ma_points = points[: stencil.ma.unknowns(1)]
-    row_energy = np.sum([energy[z : z + nz, y : y + ny, x : x + nx] for z, y, x in ma_points], axis=0)
+    row_energy = row_energies(np.square(np.abs(data)).sum(axis=-1), stencil)
     cap = max(np.quantile(row_energy, 1 - bright), _LOWEST_CAP * row_energy.mean(), np.finfo(float).tiny)
     weights = np.zeros((nz, ny, samples))
     weights[..., :nx] = (cap / np.maximum(row_energy, cap)) ** balance

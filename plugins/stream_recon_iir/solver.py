@@ -4,9 +4,8 @@ import numpy as np
 import scipy
 
 from stream_recon import Array, checkpoint
+from stream_recon_grappa.spectrum import ROUNDING
 
-# Eigenvalues below this share of the largest are the rounding of single-precision samples.
-_ROUNDING = 1e-13
 # Of the lowest eigenvalue that is kept: leaving out this much changes the weights only by their rounding.
 _NEGLIGIBLE = 1e-6
 
@@ -14,12 +13,12 @@ _NEGLIGIBLE = 1e-6
 class TruncatedFits:
     """Fits columns of A to its first `shared` columns and some others, given `gram` = A^H A.
 
-    Singular values up to `threshold` times the largest, or whose square is up to `floor`, are dropped.
+    Singular values up to `threshold` times the largest are dropped.
     """
 
-    def __init__(self, gram: Array, shared: int, threshold: float, floor: float) -> None:
-        self._gram, self._shared, self._floor = gram, shared, floor
-        self._share = max(threshold**2, _ROUNDING)
+    def __init__(self, gram: Array, shared: int, threshold: float) -> None:
+        self._gram, self._shared = gram, shared
+        self._share = max(threshold**2, ROUNDING)
         self._eliminated = self._eliminate_shared()
         self._short_rows = self._shorten() if self._eliminated is None else None
 
@@ -34,7 +33,7 @@ class TruncatedFits:
         dead = np.flatnonzero(gram.diagonal() == 0)
         gram[dead, dead] = largest_at_most
         lowered = gram.copy()
-        lowered[np.diag_indices(len(gram))] -= max(self._share * largest_at_most, self._floor)
+        lowered[np.diag_indices(len(gram))] -= self._share * largest_at_most
         try:
             scipy.linalg.cho_factor(lowered.T, overwrite_a=True, check_finite=False)
         except np.linalg.LinAlgError:
@@ -51,7 +50,7 @@ class TruncatedFits:
 
     def _truncated_inverse(self, gram: Array, right_side: Array) -> Array:
         values, vectors = np.linalg.eigh(gram)
-        kept = values > max(self._share * values[-1], self._floor)
+        kept = values > self._share * values[-1]
         vectors = vectors[:, kept]
         return (vectors / values[kept]) @ (vectors.conj().T @ right_side)
 

@@ -1,8 +1,9 @@
 """Denoising the coil images of a GRAPPA reconstruction."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field, field_validator
@@ -11,6 +12,7 @@ from stream_recon import Array, KSpace, Reconstructor, record
 from stream_recon.numerics import fft, ifft, noise_deviation
 from stream_recon_grappa import Grappa, GrappaKernel
 from stream_recon_wiener.filtering import local_mean, local_variance, shrink_to_local_mean
+from stream_recon_wiener.window import best_window, slab
 
 # Noise amplification varies slowly, so one draw of noise is averaged over this many pixels along each axis.
 _NOISE_MAP_WINDOW = 9
@@ -22,7 +24,11 @@ class GrappaWiener(Reconstructor):
     name = "grappa-wiener"
     accepts = GrappaKernel
 
-    window: int = Field(3, ge=3, le=31, description="Pixels along each axis for the local mean and variance; odd.")
+    window: Literal["auto"] | Annotated[int, Field(ge=3, le=31)] = Field(
+        "auto",
+        description="Pixels along each axis for the local mean and variance; odd. "
+        "auto: the window with the least estimated error.",
+    )
     noise: Literal["propagated", "mean-variance"] = Field(
         "propagated",
         description="propagated: a map, from sending noise of the scan's level through the kernel. "
@@ -32,37 +38,58 @@ class GrappaWiener(Reconstructor):
 
     @field_validator("window")
     @classmethod
-    def _centred(cls, window: int) -> int:
-        if window % 2 == 0:
+    def _centred(cls, window: int | Literal["auto"]) -> int | Literal["auto"]:
+        if window != "auto" and window % 2 == 0:
             raise ValueError("must be odd")
         return window
 
     def reconstruct(self, kspace: KSpace, calibration: GrappaKernel) -> Array:
-        noise = self._propagated_noise(kspace, calibration) if self.noise == "propagated" else None
+        sampling = kspace.sampling
+        lines = sampling.missing if self.keep_acquired else sampling.region | sampling.mask
+        replica = _replica(kspace, calibration) if self.noise == "propagated" or self.window == "auto" else None
         images = _transformed(ifft, Grappa().reconstruct(kspace, calibration))
-        variance = local_variance(images, self.window)
-        shrink_to_local_mean(images, variance, variance.mean() if noise is None else noise, self.window)
-        filled, sampling = _transformed(fft, images), kspace.sampling
+        window = self._best_window(images, replica, lines) if self.window == "auto" else self.window
+        record(window=window)
+        _shrink(images, self._noise_map(replica, window), window)
+        del replica
+        filled = _transformed(fft, images)
         changed = np.zeros(filled.shape[1:], bool)
-        changed[sampling.missing if self.keep_acquired else sampling.region | sampling.mask, sampling.readout] = True
+        changed[lines, sampling.readout] = True
         np.copyto(filled, kspace.data, where=~changed)
         return filled
 
-    def _propagated_noise(self, kspace: KSpace, kernel: GrappaKernel) -> Array:
+    def _noise_map(self, replica: Array | None, window: int) -> Array | None:
         """The local variance that noise alone would leave in the GRAPPA images."""
-        deviation, sampling = noise_deviation(kspace), kspace.sampling
-        record(noise_deviation=deviation)
-        replica = np.zeros_like(kspace.data)
-        acquired = kspace.data[:, sampling.mask, sampling.readout]
-        draws = np.random.default_rng(0).standard_normal((*acquired.shape, 2), np.float32).view(np.complex64)[..., 0]
-        if kspace.noise is None:
-            colouring = np.diag(deviation * acquired.any(axis=(1, 2)))
-        else:
-            values, vectors = np.linalg.eigh(kspace.noise.covariance / 2)
-            colouring = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.conj().T
-        replica[:, sampling.mask, sampling.readout] = np.tensordot(colouring.astype(np.complex64), draws, 1)
-        images = _transformed(ifft, Grappa().reconstruct(replace(kspace, data=replica), kernel))
-        return np.maximum(local_mean(local_variance(images, self.window), _NOISE_MAP_WINDOW), 0)
+        if replica is None or self.noise != "propagated":
+            return None
+        return np.maximum(local_mean(local_variance(replica, window), _NOISE_MAP_WINDOW), 0)
+
+    def _best_window(self, images: Array, replica: Array | None, lines: Array) -> int:
+        assert replica is not None
+        noise = slab(replica)
+        noise_map = functools.cache(lambda window: self._noise_map(noise, window))
+        return best_window(slab(images), noise, lines, lambda each, size: _shrink(each, noise_map(size), size))
+
+
+def _shrink(images: Array, noise: Array | None, window: int) -> None:
+    variance = local_variance(images, window)
+    shrink_to_local_mean(images, variance, variance.mean() if noise is None else noise, window)
+
+
+def _replica(kspace: KSpace, kernel: GrappaKernel) -> Array:
+    """The coil images that GRAPPA makes of one draw of noise at the scan's level."""
+    deviation, sampling = noise_deviation(kspace), kspace.sampling
+    record(noise_deviation=deviation)
+    replica = np.zeros_like(kspace.data)
+    acquired = kspace.data[:, sampling.mask, sampling.readout]
+    draws = np.random.default_rng(0).standard_normal((*acquired.shape, 2), np.float32).view(np.complex64)[..., 0]
+    if kspace.noise is None:
+        colouring = np.diag(deviation * acquired.any(axis=(1, 2)))
+    else:
+        values, vectors = np.linalg.eigh(kspace.noise.covariance / 2)
+        colouring = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.conj().T
+    replica[:, sampling.mask, sampling.readout] = np.tensordot(colouring.astype(np.complex64), draws, 1)
+    return _transformed(ifft, Grappa().reconstruct(replace(kspace, data=replica), kernel))
 
 
 def _transformed(transform: Callable[[Array], Array], coils: Array) -> Array:
