@@ -6,8 +6,10 @@ Arguments: any of maps, check and cost (by default all), then pipelines for the 
 import logging
 import sys
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+import timeit
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +21,10 @@ from PIL import Image as Picture
 import stream_recon as sr
 from stream_recon import Array
 from stream_recon.formats.png import save_sheet, to_grey, white_level
-from stream_recon.numerics import fft, ifft, resize
+from stream_recon.model.feedback import taking_notes
+from stream_recon.numerics import fft, ifft, kspace_from_array, resize, single_threaded_blas
+from stream_recon.stages.chosen_values import pinned
+from stream_recon.stages.reconstruct import check_filled, run_reconstructor
 
 GOOD, BAD = 0.08, 0.12
 REPLICAS = 100
@@ -130,6 +135,11 @@ def maps() -> None:
         )
 
 
+def cpu_seconds(function: Callable[..., Any], *arguments: Any, **options: Any) -> float:
+    return min(timeit.repeat(partial(function, *arguments, **options), timer=time.process_time, repeat=3, number=1))
+
+
+@single_threaded_blas()
 def cost() -> None:
     large, head = with_noise(phantom(256, 256, 32), 0.005), brain("brain_8ch_espirit")
     random = sr.Pattern(pattern="random", acceleration=3).mask((1, head.shape[1]))
@@ -138,14 +148,19 @@ def cost() -> None:
         ("grappa", "8-coil brain, random", head, random),
         *((other, "8-coil brain, R = 4", head, lattice_mask((180,), [4], 24)) for other in ("pruno", "sparse-pruno")),
     ):
-        seconds: dict[bool, list[float]] = {False: [], True: []}
-        for checked in (False, True) * 5:
-            plan = sr.plan_pipeline(pipeline, {"reconstruct.check_aliasing": checked})
-            scan, began = sr.open_scan(full, mask=mask), time.process_time()
-            list(sr.Run(plan, scan))
-            seconds[checked].append(time.process_time() - began)
-        without, with_check = min(seconds[False]), min(seconds[True])
-        print(f"{pipeline}, {name}: {without:.3f} s of CPU, and {with_check / without - 1:.1%} more with the check")
+        stages = {planned.name: planned.stage for planned in sr.plan_pipeline(pipeline).stages}
+        method, frame = stages["reconstruct"].method, kspace_from_array(full, mask)
+        with taking_notes():
+            frame = replace(frame, calibration=sr.calibrate(frame, stages["calibrate"].method))
+        with taking_notes() as notes:
+            filling = cpu_seconds(run_reconstructor, method, frame)
+            filled = run_reconstructor(method, frame)
+        checking = cpu_seconds(check_filled, pinned(method, notes.values), frame, filled)
+        whole = cpu_seconds(sr.reconstruct, full, pipeline, mask=mask, settings={"reconstruct.check_aliasing": False})
+        print(
+            f"{pipeline}, {name}: the check takes {1e3 * checking:.1f} ms of CPU, "
+            f"{checking / filling:.1%} of the filling and {checking / whole:.1%} of the pipeline"
+        )
 
 
 def main(arguments: list[str]) -> None:

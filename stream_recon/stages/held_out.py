@@ -19,7 +19,7 @@ from stream_recon.numerics.noise_level import noise_deviation
 HELD_OUT_ERROR = "HeldOutError"
 ALIASED_ERROR = 0.09
 # Zero-filling misses all of the held-out signal, however small a part of the image that is.
-_USELESS_SHARE = 0.9
+_USELESS_SHARE = 0.8
 _NEGLIGIBLE_ERROR = 0.02
 # Aliasing shows once its power is this many times that of the noise.
 _VISIBLE_OVER_NOISE = 2.0

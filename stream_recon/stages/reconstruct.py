@@ -31,7 +31,7 @@ def run_reconstructor(method: Reconstructor, kspace: KSpace) -> Array:
     return filled.astype(np.complex64, copy=False)
 
 
-def _check(method: Reconstructor, kspace: KSpace, filled: Array) -> HeldOut | str:
+def check_filled(method: Reconstructor, kspace: KSpace, filled: Array) -> HeldOut | str:
     """The result, or why there is none: the check must never cost the image."""
 
     def predict(trial: KSpace) -> Array:
@@ -55,7 +55,7 @@ def _reconstruct_frame(
     method: Reconstructor, kspace: KSpace, check: bool
 ) -> tuple[KSpace, Notes, HeldOut | str | None]:
     filled, notes = with_notes(kspace.counters, run_reconstructor, method, kspace)
-    verdict = _check(pinned(method, notes.values), kspace, filled) if check else None
+    verdict = check_filled(pinned(method, notes.values), kspace, filled) if check else None
     return replace(kspace, data=filled, filled=True), notes, verdict
 
 
