@@ -38,12 +38,14 @@ class Consistency(Calibration):
 
     A 2D scan has one kernel over (ky, kx); a `volume` has one over (kz, ky) for each slab along the readout.
     `noise_variance` is that of one complex sample of the reference. `published` asks for the solver of the paper.
+    `real_noise` is the share of that variance that was measured: less than 1 where a floor stands in for it.
     """
 
     kernels: tuple[CompositeKernel, ...]
     volume: bool
     noise_variance: float
     published: bool = False
+    real_noise: float = 1.0
 
     def kernel_at(self, x: int, length: int) -> CompositeKernel:
         """For the plane at pixel `x` of a readout of `length` pixels."""
@@ -103,7 +105,8 @@ class WindowCalibrator(Calibrator):
         window = choose_window(training) if self.window == "auto" else self.window
         check_window(training, window)
         energy = np.square(np.abs(training.acs[alive]), dtype=np.float64).mean(axis=0)
-        variance = max(2 * noise_deviation(reference) ** 2, _NOISE_FLOOR * float(energy.mean()))
+        measured = 2 * noise_deviation(reference) ** 2
+        variance = max(measured, _NOISE_FLOOR * float(energy.mean()))
         if energy.max() < _FAINTEST_PEAK * variance:
             warn("the reference holds little but noise, so the image is likely to be aliased")
         entries = (coils * np.arange(math.prod(window))[:, np.newaxis] + alive).ravel()
@@ -122,4 +125,5 @@ class WindowCalibrator(Calibrator):
         kernels, counts = zip(*results, strict=True)
         record(window=list(window))
         report = {"kernels": round(float(np.median(counts))), "unknowns": len(entries)}
-        return Consistency(kernels, training.acs.shape[1] > 1, variance, self.published, report=report)
+        volume = training.acs.shape[1] > 1
+        return Consistency(kernels, volume, variance, self.published, measured / variance, report=report)

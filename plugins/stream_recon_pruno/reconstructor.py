@@ -1,5 +1,6 @@
 """Filling k-space so that the null kernels null it."""
 
+import math
 from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
@@ -9,18 +10,21 @@ from stream_recon_grappa import Grappa, Tikhonov
 from stream_recon_pruno.calibration import Consistency
 from stream_recon_pruno.problem import PlaneProblem, fill_consistently, line_axis, usual_tolerance
 
+# A larger array has more weak modes for an imperfect calibration to excite, so its ridge grows.
+_USUAL_COILS = 16
+
 
 class Pruno(Reconstructor):
     """Find the missing samples that the null kernels null best, for any pattern. Acquired samples are kept."""
 
     name = "pruno"
     accepts = Consistency
-    usual_ridge: ClassVar[float] = 0.3
+    usual_ridge: ClassVar[float] = 0.45
 
     ridge: Literal["auto"] | Annotated[float, Field(ge=0)] = Field(
         "auto",
         description="The penalty on a missing sample's energy, relative to the noise's share of the energy nearby. "
-        "auto: 0.3 for pruno and 0.6 for spirit, or 0 for the published PRUNO.",
+        "auto: 0.45 for pruno and 0.9 for spirit, more above 16 coils; 0 for the published PRUNO.",
     )
     solver: Literal["auto", "direct", "cg"] = Field(
         "auto",
@@ -35,10 +39,10 @@ class Pruno(Reconstructor):
     )
 
     def reconstruct(self, kspace: KSpace, calibration: Consistency) -> Array:
-        strength = self.ridge if self.ridge != "auto" else 0.0 if calibration.published else self.usual_ridge
+        strength = self._automatic_ridge(calibration) if self.ridge == "auto" else self.ridge
         direct = self._is_direct(kspace, strength)
         tolerance = usual_tolerance(kspace) if self.tolerance == "auto" else self.tolerance
-        record(ridge=strength, solver="direct" if direct else "cg")
+        record(ridge=strength, solver="direct" if direct else "cg", **({} if direct else {"tolerance": tolerance}))
 
         def solve(problem: PlaneProblem, start: Array | None) -> Array:
             if direct:
@@ -47,6 +51,10 @@ class Pruno(Reconstructor):
 
         guess = _grappa(kspace) if self.start == "grappa" and not direct else None
         return fill_consistently(kspace, calibration, solve, guess)
+
+    def _automatic_ridge(self, calibration: Consistency) -> float:
+        coils = max(kernel.live_coils for kernel in calibration.kernels)
+        return 0.0 if calibration.published else self.usual_ridge * math.sqrt(max(coils / _USUAL_COILS, 1))
 
     def _is_direct(self, kspace: KSpace, strength: float) -> bool:
         possible = line_axis(kspace.mask) is not None

@@ -13,12 +13,9 @@ from stream_recon_grappa.sizing import choose_size, full_size
 from stream_recon_sparse.half_quadratic import joint_magnitudes, minimise, with_ridge
 from stream_recon_sparse.images import KernelImages
 from stream_recon_sparse.shifts import ShiftFit, Window
-from stream_recon_sparse.validation import prediction_error
+from stream_recon_sparse.validation import shift_ridge, shift_weight, sparsity_weight
 
 _START_RIDGE = 1e-3
-_WEIGHT_PER_ERROR = 0.5
-# A reference without noise predicts itself perfectly, yet says little about the periphery of k-space.
-_LEAST_WEIGHT = 1e-4
 
 
 class _FrameCalibrator(GrappaCalibrator):
@@ -66,7 +63,7 @@ class Sparse(_FrameCalibrator):
     weight: Literal["auto"] | Annotated[float, Field(ge=0)] = Field(
         "auto",
         description="The penalty on the l1,2 norm, relative to the zero-filled image's, against the squared relative "
-        "misfit. auto: half the squared relative error that cross-validation expects of the fit.",
+        "misfit. auto: up to 0.7, by the misfit and the noise that held-out samples lead one to expect.",
     )
     smoothing: float = Field(
         0.01, ge=1e-6, le=10, description="Round off the norm below this share of the mean zero-filled coefficient."
@@ -82,7 +79,7 @@ class Sparse(_FrameCalibrator):
     def refine(self, fit: Fit, start: Array, kspace: KSpace) -> Array:
         images = KernelImages(kspace, fit.stencil, self.wavelet, self.levels, self.planes)
         zero_filled = joint_magnitudes([images.acquired]).astype(np.float64)
-        weight = max(_WEIGHT_PER_ERROR * prediction_error(fit), _LEAST_WEIGHT) if self.weight == "auto" else self.weight
+        weight = sparsity_weight(fit) if self.weight == "auto" else self.weight
         record(weight=weight)
         strength = weight * fit.target_energy / float(zero_filled.sum())
         return minimise(fit, images, start, strength, self.smoothing * float(zero_filled.mean()), self.iterations)
@@ -98,18 +95,24 @@ class Operator(_FrameCalibrator):
         description="The penalty on the squared relative error of the repeated shifts, against the squared relative "
         "misfit. auto: the squared relative error that cross-validation expects of the fit.",
     )
-    ridge: float = Field(1.0, ge=0, description="The penalty on the kernel's energy, in units of the noise floor.")
+    ridge: Literal["auto"] | Annotated[float, Field(ge=0)] = Field(
+        "auto",
+        description="The penalty on the kernel's energy, in units of the noise floor. "
+        "auto: the one with the least error on held-out samples, but at least 3.",
+    )
     iterations: int = Field(15, ge=1, description="L-BFGS iterations for each target line.")
 
     def solve(self, fit: Fit) -> Array:
         return np.linalg.solve(self._curvature(fit), fit.cross)
 
     def _curvature(self, fit: Fit) -> Array:
-        return with_ridge(fit.gram, max(self.ridge * fit.noise_floor / fit.eigenvalues.mean(), 1e-10))
+        ridge = shift_ridge(fit) if self.ridge == "auto" else self.ridge
+        record(ridge=ridge)
+        return with_ridge(fit.gram, max(ridge * fit.noise_floor / fit.eigenvalues.mean(), 1e-10))
 
     def refine(self, fit: Fit, start: Array, kspace: KSpace) -> Array:
         targets = len(fit.stencil.targets)
-        weight = max(prediction_error(fit), _LEAST_WEIGHT) if self.weight == "auto" else self.weight
+        weight = shift_weight(fit) if self.weight == "auto" else self.weight
         record(weight=weight)
         strength = weight * fit.target_energy / targets
         problem = ShiftFit(Window(kspace, fit.stencil, fit.balance), self._curvature(fit), strength)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
@@ -14,6 +14,7 @@ from stream_recon_combiners import reference_weights
 from stream_recon_grappa import Grappa, GrappaKernel
 from stream_recon_spring.levels import Levels
 from stream_recon_spring.penalties import JointL1, Penalty, continuation
+from stream_recon_spring.round_trip import round_trip_error
 from stream_recon_spring.solver import Solver
 from stream_recon_spring.transforms import FiniteDifferences, Transform
 
@@ -21,6 +22,13 @@ from stream_recon_spring.transforms import FiniteDifferences, Transform
 _L1_STRENGTH = 6
 _CAUCHY_STRENGTH = 10
 _L1_SMOOTHING = 0.1
+# The weight of a kernel whose round trip misses by no more than `Levels.error`, and its range.
+_WEIGHT_AT_PAR = 0.6
+_WEIGHT_RANGE = 0.3, 3.0
+# An irregular pattern has no one kernel to try, and some of its gaps are wide.
+_IRREGULAR_WEIGHT = 1.5
+_SPARSENESS_POWER = 1.7
+_USUAL_SHARPNESS = 2.0
 
 
 class Spring(Reconstructor):
@@ -35,11 +43,15 @@ class Spring(Reconstructor):
     transform: Literal["differences", "wavelet"] = Field(
         "differences", description="Finite differences, or the four-level 9-7 wavelet transform."
     )
-    weight: float = Field(
-        1.0, ge=0, le=1e6, description="Of sparsity, relative to GRAPPA's error and the acceleration; 0 is GRAPPA."
+    weight: Literal["auto"] | Annotated[float, Field(ge=0, le=1e6)] = Field(
+        "auto",
+        description="Of sparsity, relative to GRAPPA's error and the acceleration; 0 is GRAPPA. auto: the more, the "
+        "worse the kernel predicts the acquired lines from the filled ones, and the less texture the object has.",
     )
-    sharpness: float = Field(
-        2.0, gt=0, le=1e6, description="The Cauchy function's last alpha, times the square of GRAPPA's error."
+    sharpness: Literal["auto"] | Annotated[float, Field(gt=0, le=1e6)] = Field(
+        "auto",
+        description="The Cauchy function's last alpha, times the square of GRAPPA's error. "
+        "auto: 2, and up to 8 for an object without texture.",
     )
     tolerance: float = Field(
         0.01, ge=0, lt=1, description="Tighten the penalty, or stop, once the objective falls by less than this share."
@@ -50,8 +62,10 @@ class Spring(Reconstructor):
     def reconstruct(self, kspace: KSpace, calibration: GrappaKernel) -> Array:
         filled = replace(kspace, data=Grappa().reconstruct(kspace, calibration))
         levels = Levels.of(filled)
-        record(white_level=levels.white, grappa_error=levels.error)
-        penalties = self.penalties(kspace, levels)
+        record(white_level=levels.white, grappa_error=levels.error, sparseness=levels.sparseness)
+        weight = _automatic_weight(filled, calibration, levels) if self.weight == "auto" else self.weight
+        record(weight=weight)
+        penalties = self.penalties(kspace, levels, weight)
         importance = _importance(kspace)
         flat = kspace.data.shape[1] == 1
         alone = flat or kspace.data.shape[-1] == 1
@@ -65,15 +79,17 @@ class Spring(Reconstructor):
 
         return fill_by_planes(filled, solve)
 
-    def penalties(self, kspace: KSpace, levels: Levels) -> Sequence[Penalty]:
+    def penalties(self, kspace: KSpace, levels: Levels, weight: float) -> Sequence[Penalty]:
         """Those to minimise in turn, for images in units of `levels.white`."""
         # The coils share an importance of 1, and GRAPPA deserves the less trust the more lines it had to make up.
         made_up = float(kspace.sampling.missing.sum() / kspace.sampling.region.sum())
-        trade = self.weight * made_up**2 / max(live_coils(kspace.data), 1)
+        trade = weight * made_up**2 / max(live_coils(kspace.data), 1)
         if self.penalty == "l12":
             record(strength=(strength := _L1_STRENGTH * trade * levels.error))
             return [JointL1(strength, _L1_SMOOTHING * levels.error)]
-        alpha = self.sharpness / levels.error**2
+        sharpness = _USUAL_SHARPNESS * levels.sparseness if self.sharpness == "auto" else self.sharpness
+        record(sharpness=sharpness)
+        alpha = sharpness / levels.error**2
         record(strength=(strength := _CAUCHY_STRENGTH * trade * levels.error**2 * math.log1p(alpha)), alpha=alpha)
         return continuation(strength, alpha)
 
@@ -86,6 +102,14 @@ class Spring(Reconstructor):
                     checkpoint(stage * self.reweightings + done + 1, len(penalties) * self.reweightings)
                 if solver.objective(penalty) >= (1 - self.tolerance) * before:
                     break
+
+
+def _automatic_weight(filled: KSpace, kernel: GrappaKernel, levels: Levels) -> float:
+    """Fidelity to GRAPPA should count inversely with the variance of its error, of which `levels` sees only a part."""
+    for_sparseness = levels.sparseness**_SPARSENESS_POWER
+    if (miss := round_trip_error(filled, kernel)) is None:
+        return for_sparseness * _IRREGULAR_WEIGHT
+    return for_sparseness * float(np.clip(_WEIGHT_AT_PAR * (miss / (levels.white * levels.error)) ** 2, *_WEIGHT_RANGE))
 
 
 def _importance(kspace: KSpace) -> Array:
