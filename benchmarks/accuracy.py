@@ -24,7 +24,7 @@ def row(case: Case, pipelines: list[str]) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("pipelines", nargs="*", default=["grappa"])
+    parser.add_argument("pipelines", nargs="*", default=["grappa", "sparse-pruno"])
     pipelines = parser.parse_args().pipelines
     print_table("Errors", ["Case", *pipelines, *PEERS], (row(case, pipelines) for case in peer_cases()))
     (gadgetron,) = sr.read_images(SHARED / "gadgetron/captures/reference/skyra_r3.Grappa_Complex_unfiltered.h5")

@@ -23,8 +23,12 @@ stages:
   - reconstruct: {name: l1-spirit-fill, method: l1-spirit}
   - combine: {name: l1-spirit, method: rss}
 
+  - calibrate: {name: sparse-pruno-kernel, inputs: undersample, method: sparse-pruno}
+  - reconstruct: {name: sparse-pruno-fill, method: sparse-pruno}
+  - combine: {name: sparse-pruno, method: rss}
+
   - measure:
-      inputs: [reference, zero-filled, grappa, spring, pruno, l1-spirit]
+      inputs: [reference, zero-filled, grappa, spring, pruno, l1-spirit, sparse-pruno]
       reference: reference
       methods: [nrmse, psnr, ssim, effective-acceleration, difference: {gain: 5}]
   - finish

@@ -20,8 +20,8 @@ from support import (
 )
 
 METHODS = ["grappa", "grappa-sparse", "grappa-iir", "grappa-wiener", "spring", "pruno", "spirit", "l1-spirit"]
-ANY_PATTERN = ["auto", "grappa", "spring", "pruno", "spirit", "l1-spirit"]
-each_method = pytest.mark.parametrize("pipeline", METHODS)
+ANY_PATTERN = ["auto", "grappa", "spring", "pruno", "spirit", "l1-spirit", "sparse-pruno"]
+each_method = pytest.mark.parametrize("pipeline", [*METHODS, "sparse-pruno"])
 
 
 def assert_unaliased(simulation, pipeline, share):
@@ -83,7 +83,7 @@ def test_plain_arrays_keep_their_acquired_samples_and_are_not_modified(pipeline)
     assert error(rss_image(filled), rss_image(full)) < 0.3 * error(rss_image(kspace), rss_image(full))
 
 
-@each_method
+@pytest.mark.parametrize("pipeline", METHODS)
 def test_too_few_reference_lines_are_an_error_that_says_what_would_work(pipeline):
     kspace = kspace_from_array(phantom_kspace(), line_mask(48, 4, 4)).data
     with pytest.raises(sr.StageError, match=r"too few.*\d+ lines"):
@@ -165,7 +165,7 @@ def test_the_retrospective_graph_measures_each_method_against_the_full_data():
     outputs = list(sr.Run(sr.plan_pipeline("retrospective"), sr.simulate(matrix=64, coils=12).scan()))
     images = {image.label: image for image in outputs if isinstance(image, sr.Image)}
     errors = {m.label: m.value for m in outputs if isinstance(m, sr.Measurement) and m.name == "nrmse"}
-    assert list(errors) == ["zero-filled", "grappa", "spring", "pruno", "l1-spirit"]
+    assert list(errors) == ["zero-filled", "grappa", "spring", "pruno", "l1-spirit", "sparse-pruno"]
     assert errors == pytest.approx({name: error(images[name].pixels, images["reference"].pixels) for name in errors})
     assert max(list(errors.values())[1:]) < 0.6 * errors["zero-filled"]
-    assert len({image.series for image in images.values()}) == 11
+    assert len({image.series for image in images.values()}) == 13

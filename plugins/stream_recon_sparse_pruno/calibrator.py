@@ -9,6 +9,7 @@ import scipy
 from pydantic import Field
 
 from stream_recon import Array, Calibration, Calibrator, Noise, Reference, Training
+from stream_recon.numerics import noise_deviation
 from stream_recon_pruno import Consistency, Window, WindowCalibrator
 from stream_recon_sparse_pruno.virtual_coils import mix, virtual_coils
 
@@ -17,6 +18,8 @@ _Side = Annotated[int, Field(ge=1, le=15)]
 _USUAL_SIDE = 5
 # More coils than this tell as much in a smaller window.
 _MANY_COILS = 12
+_NOISE_SAMPLES = 1500
+_LEAST_NOISE_COLUMNS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,14 @@ class _NullSpace(WindowCalibrator):
 
 def virtual_noise(noise: Noise | None, to_virtual: Array) -> Noise | None:
     return noise and replace(noise, covariance=to_virtual @ noise.covariance @ to_virtual.conj().T)
+
+
+def _with_white_noise(reference: Reference) -> Reference:
+    """Part of the readout shows its level well enough, in a fraction of the time."""
+    columns = max(_NOISE_SAMPLES // math.prod(reference.data.shape[1:3]), _LEAST_NOISE_COLUMNS)
+    first = max(reference.centre[-1] - columns // 2, 0)
+    deviation = noise_deviation(replace(reference, data=reference.data[..., first : first + columns]))
+    return replace(reference, noise=Noise(2 * deviation**2 * np.eye(len(reference.data))))
 
 
 def _window_for(reference: Reference, steps: Window) -> Window:
@@ -72,6 +83,7 @@ class SparsePrunoCalibrator(Calibrator):
         virtual = replace(
             reference, data=mix(to_virtual, reference.data), noise=virtual_noise(reference.noise, to_virtual)
         )
+        virtual = virtual if virtual.noise else _with_white_noise(virtual)
         ry, rz = (lattice.ry, lattice.rz) if lattice else (1, 1)
         steps = (ry, 1) if reference.data.shape[1] == 1 else (rz, ry)
         window = _window_for(virtual, steps) if self.window == "auto" else self.window

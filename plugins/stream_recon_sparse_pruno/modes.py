@@ -8,7 +8,7 @@ from stream_recon import Array
 from stream_recon.numerics import CompositeKernel, map_blocks
 
 _BLOCK_VALUES = 1 << 19
-_ROUNDS = 3
+_ROUNDS = 2
 # Keeps the matrices positive definite in single precision.
 _SHIFT = 1e-4
 
@@ -23,17 +23,17 @@ class Modes:
     vectors: Array
     misfits: Array
 
-    def expand(self, images: Array) -> Array:
-        """Coil images from one image for each mode."""
-        coil_images = self.vectors[0] * images[0]
-        for vector, image in zip(self.vectors[1:], images[1:], strict=True):
+    def expand(self, images: Array, coils: slice = slice(None)) -> Array:
+        """The images of those `coils`, from one image for each mode."""
+        coil_images = self.vectors[0, coils] * images[0]
+        for vector, image in zip(self.vectors[1:, coils], images[1:], strict=True):
             coil_images += vector * image
         return coil_images
 
-    def project(self, coil_images: Array) -> Array:
+    def project(self, coil_images: Array, coils: slice = slice(None)) -> Array:
         """The adjoint of `expand`."""
         conjugate = coil_images.conj()
-        return np.stack([(vector * conjugate).sum(axis=0) for vector in self.vectors]).conj()
+        return np.stack([(vector * conjugate).sum(axis=0) for vector in self.vectors[:, coils]]).conj()
 
 
 def weakest_modes(kernel: CompositeKernel, guide: Array) -> Modes:

@@ -20,9 +20,14 @@ USUAL_THRESHOLD = 4.0
 _MODEL_ERROR = 0.007
 # In noise deviations: a larger misfit of the acquired samples is signal that the sparse images do not hold.
 _UNMODELLED = 2.0
-_POLISH_RIDGE = 0.1
+_POLISH_RIDGE = 0.005
 _LEAST_RIDGE = 1e-6
-_POLISH_STEPS = 50
+_LINEAR_STEPS = 100
+_LINEAR_TOLERANCE = 1e-3
+# From this disturbance on, noise is so weak that the linear solution is a good start, and zeros are a slow one.
+_CLEAN = 1.15
+# Over the level squared: about the share of noise in the samples that are missing.
+_START_RIDGE = 5.0
 
 
 def _smooth_images(kspace: Array) -> Array:
@@ -40,7 +45,9 @@ class SparseProblem:
     def __init__(self, plane: Plane, kernel: CompositeKernel) -> None:
         self.plane, self._kernel = plane, kernel
         self.aliased = ifft(plane.data, (1, 2))
-        self.disturbance = math.hypot(1, _MODEL_ERROR * rms(self.aliased) * math.sqrt(len(plane.data)))
+        level = rms(self.aliased) * math.sqrt(len(plane.data))
+        self.disturbance = math.hypot(1, _MODEL_ERROR * level)
+        self._start = self._most_consistent(plane.data, _START_RIDGE / level**2) if self.disturbance > _CLEAN else None
         self.modes = weakest_modes(kernel, _smooth_images(self._with_centre()))
 
     def _with_centre(self) -> Array:
@@ -49,6 +56,8 @@ class SparseProblem:
         centre = tuple(slice(max(size // 2 - _CENTRE_REACH, 0), size // 2 + _CENTRE_REACH) for size in acquired.shape)
         if acquired[centre].all():
             return data
+        if self._start is not None:
+            return self._start
         modes = weakest_modes(self._kernel, np.zeros_like(data))
         return self._estimate(modes, USUAL_THRESHOLD * self.disturbance, _ROUGH_STEPS, math.inf)[0]
 
@@ -57,7 +66,8 @@ class SparseProblem:
         return self._estimate(self.modes, threshold, iterations, deadline)
 
     def _estimate(self, modes: Modes, threshold: float, iterations: int, deadline: float) -> tuple[Array, float]:
-        splitting = Splitting(modes, self.aliased, self.plane.acquired)
+        start = None if self._start is None else ifft(self._start, (1, 2))
+        splitting = Splitting(modes, self.aliased, self.plane.acquired, start)
         last_step = splitting.run(threshold, iterations, deadline)
         return fft(modes.expand(splitting.images), (1, 2)), last_step
 
@@ -67,9 +77,14 @@ class SparseProblem:
         misfit = rms((data - estimate)[:, acquired]) / math.sqrt(2)
         if misfit <= _UNMODELLED:
             return estimate
-        filled = np.ascontiguousarray(np.moveaxis(np.where(acquired, data, estimate), 0, -1))
-        problem = PlaneProblem(self._kernel, filled, ~acquired, 2.0, lambda done, total: checkpoint())
-        ridge = np.full(acquired.shape, max(_POLISH_RIDGE / misfit**2, _LEAST_RIDGE), np.float32)
+        return self._most_consistent(np.where(acquired, data, estimate), _POLISH_RIDGE / misfit**2)
+
+    def _most_consistent(self, kspace: Array, ridge: float) -> Array:
+        """Linear PRUNO, with a `ridge` that holds the missing samples to their values in `kspace`."""
+        acquired = self.plane.acquired
+        samples = np.ascontiguousarray(np.moveaxis(kspace, 0, -1))
+        problem = PlaneProblem(self._kernel, samples, ~acquired, 2.0, lambda done, total: checkpoint())
+        ridges = np.full(acquired.shape, max(ridge, _LEAST_RIDGE), np.float32)
         if line_axis(acquired) is None:
-            return np.moveaxis(problem.solve_iteratively(ridge, None, _POLISH_STEPS, 1e-3), -1, 0)
-        return np.moveaxis(problem.solve_directly(ridge), -1, 0)
+            return np.moveaxis(problem.solve_iteratively(ridges, None, _LINEAR_STEPS, _LINEAR_TOLERANCE), -1, 0)
+        return np.moveaxis(problem.solve_directly(ridges), -1, 0)

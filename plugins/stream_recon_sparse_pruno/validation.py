@@ -10,6 +10,7 @@ from stream_recon_sparse_pruno.solver import Splitting
 
 # Each starts from the last one's image. A held-out line doubles a gap, so the far ends would be chosen too often.
 _LADDER = (8.0, 5.6, 4.0, 3.0)
+_NOTABLE_MODEL_ERROR = 1.5
 _HELD_OUT_EVERY = 5
 _STRIP_WIDTH = 32
 _FIRST_STEPS, _STEPS = 12, 5
@@ -44,8 +45,12 @@ def choose_threshold(problem: SparseProblem, lines: bool) -> float:
     if not held.any():
         return float(f"{USUAL_THRESHOLD * unit:.3g}")
     splitting = Splitting(modes, aliased, acquired & ~held)
-    errors = {}
-    for factor in _LADDER:
-        splitting.run(factor * unit, _STEPS if errors else _FIRST_STEPS)
-        errors[factor] = splitting.misfit(held)
-    return float(f"{min(errors, key=errors.__getitem__) * unit:.3g}")
+    thresholds = [factor * unit for factor in _LADDER]
+    if unit > _NOTABLE_MODEL_ERROR:
+        # The sensitivities of a clean scan may be better than usual.
+        thresholds.append(_LADDER[-1] * unit**0.5)
+    errors: dict[float, float] = {}
+    for threshold in thresholds:
+        splitting.run(threshold, _STEPS if errors else _FIRST_STEPS)
+        errors[threshold] = splitting.misfit(held)
+    return float(f"{min(errors, key=errors.__getitem__):.3g}")

@@ -18,7 +18,6 @@ from stream_recon.model.errors import DataError
 from stream_recon.model.header import Encoding, ScanHeader
 from stream_recon.model.messages import KSpace, Message, Text
 from stream_recon.model.noise import NoiseLibrary, NoiseMeasurement
-from stream_recon.numerics.reference import can_calibrate
 from stream_recon.stages.buffering.stage import Buffer
 from stream_recon.stages.choose import Choose
 from stream_recon.stages.compress import Compress
@@ -91,7 +90,7 @@ class _Findings:
                 and {"origin": reference.origin, "ky": reference.data.shape[2], "kz": reference.data.shape[1]},
                 "route": kspace.route,
             }
-            if kspace.aliased and not (reference and can_calibrate(reference.data.shape[1:3], lattice)):
+            if kspace.aliased and not reference:
                 self.problems.append(f"{kspace.counters} is {sampling}, but has no usable reference; see --reference")
         if key in self.patterns:
             self.patterns[key]["frames"] += 1
