@@ -8,6 +8,9 @@ _LEVELS = 3
 _PIXEL = 2
 # Of the threshold, for the two straight bands and the diagonal one, which holds least of a natural image.
 _BAND_WEIGHTS = (1.0, 1.0, 1.5)
+# Faint lesions lie in the real part's coarser details, so each level's threshold there is this share of the last.
+_COARSER_REAL = 0.3
+_IMAGINARY = 0.85
 
 
 def _paired(operation: np.ufunc, values: Array, others: Array, shift: int) -> Array:
@@ -45,12 +48,12 @@ def _shrink_parts(values: Array, row: int, threshold: float, level: int = 0) -> 
     smooth, *bands = (band for half in _split(values, across) for band in _split(half, along))
     for band, weight in zip(bands, _BAND_WEIGHTS, strict=True):
         # These sums are unscaled: white noise doubles at each level, and again twice in the local energy's root.
-        limit = np.float32(8 * 2**level * weight * threshold) ** 3
+        limit = (8 * 2**level * weight * threshold) ** 3
+        limits = np.complex64(limit * complex(_COARSER_REAL ** (3 * level), _IMAGINARY**3))
         cube = _local_energy(band, row)
         cube *= np.sqrt(cube)
+        cube /= (cube.view(np.complex64) + limits).view(np.float32)
         band *= cube
-        cube += limit
-        band /= cube
     smooth = _shrink_parts(smooth, row, threshold, level + 1)
     merged = _merged(_merged(smooth, bands[0], along), _merged(bands[1], bands[2], along), across)
     merged *= np.float32(1 / 16)
