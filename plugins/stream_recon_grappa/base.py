@@ -27,6 +27,8 @@ from stream_recon_grappa.sizing import (
 _KernelSize = Annotated[tuple[Annotated[int, Field(ge=1, le=31)], ...], Field(min_length=2, max_length=3)]
 Balance = Literal["auto"] | Annotated[float, Field(ge=0, le=1)]
 
+# A time-interleaved reference holds the very lines that will be missing, so its plain misfit is the error.
+_AUTO_BALANCES = {"embedded": 0.5, "time-interleaved": 0.0}
 _MAX_UNKNOWNS = 8192
 _POOR_RESIDUAL = 0.8
 
@@ -50,7 +52,7 @@ class GrappaCalibrator(Calibrator):
     balance: Balance = Field(
         0.0,
         description="Weight each fit by its energy to the power -balance; 0 is the textbook fit. auto: 0.5 with an "
-        "embedded reference, and 0.25 where the kernel must also fill the bright centre of k-space.",
+        "embedded reference, 0.25 with a separate one and 0 with a time-interleaved one.",
     )
 
     beyond_coils: bool = Field(
@@ -119,7 +121,7 @@ class GrappaCalibrator(Calibrator):
         return weights
 
     def _balance_for(self, reference: Reference) -> float:
-        return self.balance if self.balance != "auto" else 0.5 if reference.origin == "embedded" else 0.25
+        return _AUTO_BALANCES.get(reference.origin, 0.25) if self.balance == "auto" else self.balance
 
     def _local_kernels(self, reference: Reference) -> LocalKernels:
         shape, balance = reference.data.shape[1:], self._balance_for(reference)

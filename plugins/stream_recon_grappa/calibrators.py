@@ -30,7 +30,7 @@ class _Balanced(_SizedByRisk):
     balance: Balance = Field(
         "auto",
         description="Weight each fit by its energy to the power -balance; 0 is the textbook fit. auto: 1 with a cap; "
-        "else 0.5 with an embedded reference, and 0.25 where the kernel must also fill the bright centre of k-space.",
+        "else 0.5 with an embedded reference, 0.25 with a separate one and 0 with a time-interleaved one.",
     )
     balance_cap: Literal["auto"] | Annotated[float, Field(ge=0, le=1e6)] = Field(
         "auto",

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from stream_recon import Calibrator, DataError, Lattice, Reference, Training, record, warn
+from stream_recon import Array, Calibrator, DataError, Lattice, Reference, Training, record, warn
 from stream_recon.numerics import live_coils, map_blocks
 from stream_recon_grappa import GrappaKernel, Stencil
 from stream_recon_grappa.sizing import (
@@ -86,7 +86,7 @@ class IirCalibrator(Calibrator):
         solver = TruncatedFits(moments.matrix, fit.ma_unknowns, threshold)
         fir_weights = solver.solve(targets[:0], targets)
         fir = GrappaKernel(lattice, stencil.ma, fir_weights.astype(np.complex64))
-        fitted = map_blocks(lambda sides: _fit_filter(solver, fit, sides), stencil.filters)
+        fitted = map_blocks(lambda sides: _fit_filter(solver, fit, sides, fir_weights), stencil.filters)
         filters, misfits = zip(*fitted, strict=True)
         energy = moments.matrix.diagonal()[targets].real.sum()
         residual = math.sqrt(max(misfits) / energy) if energy else 1.0
@@ -159,15 +159,15 @@ def _check_size(reference: Reference, stencil: ArmaStencil) -> None:
         warn(f"the ARMA kernel has {unknowns} unknowns but only {fits} fits, so some aliasing may remain")
 
 
-def _fit_filter(solver: TruncatedFits, fit: ArmaFit, sides: Sides) -> tuple[ArmaFilter, float]:
+def _fit_filter(solver: TruncatedFits, fit: ArmaFit, sides: Sides, fir_weights: Array) -> tuple[ArmaFilter, float]:
     """The filter, and the energy of the reference that it leaves unexplained."""
     stencil, coils = fit.stencil, len(fit.reference.data)
     ma_weights, taps, misfit = [], [], 0.0
-    for target in stencil.ma.targets:
+    for target, without_ar in zip(stencil.ma.targets, np.hsplit(fir_weights, len(stencil.ma.targets)), strict=True):
         lines = stencil.ar_lines(target, sides)
         sources = fit.columns(points_on(lines, stencil.width))
         targets = fit.columns(points_on(target[np.newaxis], 1))
-        weights = solver.solve(sources, targets)
+        weights = solver.solve(sources, targets) if len(lines) else without_ar
         misfit += solver.misfit(sources, targets, weights)
         ma, ar = np.split(weights.astype(np.complex64), [stencil.ma.unknowns(coils)])
         ar = ar.reshape(len(lines), stencil.width, coils, coils).transpose(1, 3, 0, 2)
