@@ -69,14 +69,17 @@ def further_cases() -> Iterator[Case]:
 
 
 def others() -> None:
+    def error(case: Case, pipeline: str) -> object:
+        try:
+            return case.error(pipeline)
+        except sr.StageError:
+            return "no image"
+
     def row(case: Case) -> list[object]:
         image = case.image(BEST)
         scores = [case.score(image.pixels, metric) for metric in ("nrmse", "ssim")]
-        try:
-            grappa = case.error("grappa")
-        except sr.StageError:
-            grappa = "no image"
-        return [case.name, *scores, grappa, case.error("pruno"), "yes" if "Warnings" in image.meta else "no"]
+        warned = "yes" if "Warnings" in image.meta else "no"
+        return [case.name, *scores, error(case, "grappa"), error(case, "pruno"), warned]
 
     cases = itertools.chain(other_cases(), further_cases())
     print_table("Other scans", ["Case", "NRMSE", "SSIM", "grappa", "pruno", "warned"], map(row, cases))

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import centred_fft, centred_ifft, distance, phantom_kspace, random_complex, rss_image
 
 import stream_recon as sr
 from stream_recon.numerics import kspace_from_array
 from stream_recon_sparse_pruno import Espirit
+from support import centred_fft, centred_ifft, distance, phantom_kspace, random_complex, rss_image
 
 
 def with_noise(kspace, level=0.003):

@@ -7,6 +7,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+
+import stream_recon as sr
+from stream_recon.numerics import CompositeKernel, kspace_from_array
+from stream_recon_sparse_pruno.modes import Modes, weakest_modes
+from stream_recon_sparse_pruno.shrinkage import shrink
 from support import (
     assert_adjoint,
     centred_fft,
@@ -19,11 +24,6 @@ from support import (
     random_complex,
     rss_image,
 )
-
-import stream_recon as sr
-from stream_recon.numerics import CompositeKernel, kspace_from_array
-from stream_recon_sparse_pruno.modes import Modes, weakest_modes
-from stream_recon_sparse_pruno.shrinkage import shrink
 
 shapes = st.tuples(st.integers(1, 19), st.integers(1, 19))
 
