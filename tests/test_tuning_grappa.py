@@ -82,9 +82,10 @@ def test_the_spectrum_solves_like_the_matrix(size, rows, seed):
 
 
 @pytest.mark.parametrize("origin", ["embedded", "time-interleaved"])
-def test_without_noise_the_risk_is_the_error_of_refitting_without_each_equation(origin):
+def test_without_noise_the_risk_is_the_error_of_refitting_without_each_equation(origin, monkeypatch):
+    monkeypatch.setattr("stream_recon_grappa.risk._VISIBLE_NOISE", 0)
     acs = random_complex((2, 1, 9, 12)) * np.linspace(1, 3, 12, dtype=np.float32)
-    reference = sr.Reference(acs, (0, 4, 6), origin, noise=sr.Noise(np.zeros((2, 2))))
+    reference = sr.Reference(acs, (0, 4, 6), origin)
     stencil = Stencil.on(sr.Lattice(3), (1, 2, 3))
     fit, plain = Fit(reference, stencil, balance=0.5), Fit(reference, stencil)
     risk, ridge = fit.risk.best_ridge()
@@ -111,9 +112,7 @@ def test_the_noise_is_found_without_a_noise_scan(dead):
     full = noisy(0.01, coils=16)
     full[:dead] = 0
     frame, stencil = kspace_from_array(full, line_mask(48, 2, 24)), Stencil.on(sr.Lattice(2), (1, 2, 5))
-    references = (replace(frame.reference, noise=noise) for noise in (None, sr.Noise(2e-4 * np.eye(16))))
-    estimated, known = (Fit(reference, stencil, 0.5).risk.noise_share for reference in references)
-    assert estimated == pytest.approx(known, rel=0.25)
+    assert Fit(frame.reference, stencil, 0.5).risk.noise_variance == pytest.approx(2e-4, rel=0.25)
 
 
 @pytest.mark.parametrize("scan", ["noisy", "plane"])

@@ -23,6 +23,7 @@ from stream_recon_grappa.sizing import (
     full_size,
     warn_of_wide_gaps,
 )
+from stream_recon_grappa.spectrum import ROUNDING
 
 _KernelSize = Annotated[tuple[Annotated[int, Field(ge=1, le=31)], ...], Field(min_length=2, max_length=3)]
 Balance = Literal["auto"] | Annotated[float, Field(ge=0, le=1)]
@@ -31,6 +32,13 @@ Balance = Literal["auto"] | Annotated[float, Field(ge=0, le=1)]
 _AUTO_BALANCES = {"embedded": 0.5, "time-interleaved": 0.0}
 _MAX_UNKNOWNS = 8192
 _POOR_RESIDUAL = 0.8
+
+
+def _predictable(fit: Fit) -> bool:
+    """Across wide gaps the best penalty is so heavy that the kernel says little of what the coils can do."""
+    ridge = max(fit.noise_floor, ROUNDING * fit.gram.trace().real)
+    lightly_penalised = np.linalg.solve(fit.gram + ridge * np.eye(fit.unknowns), fit.cross)
+    return fit.residual(lightly_penalised) <= _POOR_RESIDUAL
 
 
 class GrappaCalibrator(Calibrator):
@@ -95,11 +103,11 @@ class GrappaCalibrator(Calibrator):
         residual = fit.residual(self._checked(fit, weights))
         # A slice that is all noise fits badly too, and must not end the scan.
         misses_signal = residual**2 * fit.target_energy / fit.cross.shape[1] > SIGNAL_OVER_NOISE * fit.noise_floor
-        if residual > _POOR_RESIDUAL:
+        if residual > _POOR_RESIDUAL and not (misses_signal and _predictable(fit)):
             if misses_signal and not self.beyond_coils:
                 raise DataError(
                     f"the kernel misses the reference by {residual:.0%}, far more than noise explains, so the image "
-                    "would be aliased: the coils differ too little along that axis, or the penalty is too high"
+                    "would be aliased: the coils differ too little along that axis"
                 )
             warn(
                 f"the kernel misses the reference by {residual:.0%}, so the image is likely to be aliased or all noise"

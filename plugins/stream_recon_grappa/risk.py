@@ -54,7 +54,8 @@ class Risk:
         self._sources = projected[:, cross.shape[1] :].conj().T.astype(np.complex64)
         self._targets = (targets / math.sqrt(energy)).astype(np.complex64)
         self._leverages = np.square(np.abs(self._sources)) * (energy * weights[held][anchor, column, np.newaxis])
-        self.noise_share = min(_noise_variance(reference, self._floor, used, spectrum.live) / energy, 1)
+        self.noise_variance = _noise_variance(self._floor, used, spectrum.live)
+        self.noise_share = min(self.noise_variance / energy, 1)
         noise = max(self.noise_share, _LEAST_NOISE)
         missing_energy = noise + (1 - noise) / _dimming(reference)
         self._gain_penalty = _VISIBLE_NOISE * noise * (1 / missing_energy - 1)
@@ -124,10 +125,11 @@ def _equations(data: Array, stencil: Stencil, anchors: Array, columns: Array) ->
     return samples(stencil.sources, np.arange(stencil.width)), samples(stencil.targets, np.array([stencil.width // 2]))
 
 
-def _noise_variance(reference: Reference, floor: float, weights: Array, unknowns: int) -> float:
-    """Of a complex sample: from the noise scan, or from where Marchenko and Pastur's law puts the fit's `floor`."""
-    if reference.noise is not None and reference.noise.absolute:
-        return 2 * reference.noise.deviation**2
+def _noise_variance(floor: float, weights: Array, unknowns: int) -> float:
+    """Of a complex sample, from where Marchenko and Pastur's law puts the fit's `floor`.
+
+    That serves as well as a noise scan, which may be stale, wrongly scaled, or used up by gadgets before this node.
+    """
     fewer, more = sorted((weights.size, unknowns))
     return floor / (float(weights.mean()) * more * (1 - 0.75 * math.sqrt(fewer / more)) ** 2)
 

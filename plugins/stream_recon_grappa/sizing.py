@@ -34,7 +34,7 @@ def check_coils(coils: int, acceleration: int, beyond_coils: bool) -> None:
 def warn_of_wide_gaps(residual: float, lattice: Lattice) -> None:
     warn(
         f"the kernel misses the reference by {residual:.0%}, far more than noise explains, so aliasing may remain: "
-        f"the gaps at {lattice} are wide for these coils; pruno or l1-spirit may do better"
+        f"the gaps at {lattice} are wide for these coils, or the penalty is too high; sparse-pruno may do better"
     )
 
 

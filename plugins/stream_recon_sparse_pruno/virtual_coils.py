@@ -48,6 +48,6 @@ def virtual_coils(reference: Reference) -> tuple[Array, Array]:
         whitener = whitening_matrix(noise / variance + _QUIETEST_MODE * whitener)
     energies, components = np.linalg.eigh(coil_covariance(mix(whitener, block)))
     kept = components[:, ::-1][:, : max(np.count_nonzero(energies > _MERE_NOISE * variance), _ALWAYS_KEPT)]
-    forward, back = np.zeros((2, kept.shape[1], len(alive)), np.complex64)
+    forward, back = np.zeros((2, kept.shape[1], len(reference.data)), np.complex64)
     forward[:, alive], back[:, alive] = kept.conj().T @ whitener, (np.linalg.pinv(whitener) @ kept).T
     return forward, back.T

@@ -44,7 +44,7 @@ def _moved(acquired: bytes, due: bytes, shape: Shape, lattice: Lattice | None, c
     steps = (lattice.rz, lattice.ry) if lattice else _usual_steps(mask & ~block, region & ~block)
     lines = (slice(0, shape[0]), slice(0, shape[1])) if whole else _central_lines(block, steps)
     shift = steps[0] // 2, steps[1] // 2
-    kz, ky = np.indices(mask[lines].shape, sparse=True)
+    kz, ky = np.ix_(*map(range, mask[lines].shape))
     if lattice:
         moved = lattice.coset(kz + lines[0].start - shift[0], ky + lines[1].start - shift[1]) == coset
         coset = int(lattice.coset(kz, ky)[moved][0])
