@@ -66,6 +66,7 @@ from .model.messages import Scan as Scan
 from .model.messages import Text as Text
 from .model.messages import Waveform as Waveform
 from .model.noise import NoiseMeasurement as NoiseMeasurement
+from .model.packed import PackedLines as PackedLines
 from .model.records import IMAGE_HEADER as IMAGE_HEADER
 from .model.records import READOUT_HEADER as READOUT_HEADER
 from .model.records import Counters as Counters

@@ -1,11 +1,14 @@
 """Gadgetron's compound messages. Arrays have Gadgetron's memory layout, so its axis lists read backwards here."""
 
+import functools
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from stream_recon.model.arrays import Array, read_only
+from stream_recon.model.arrays import Array, Shape, read_only
 from stream_recon.model.messages import Message, Meta, Readouts, Waveform
+from stream_recon.model.packed import PackedLines
 
 _LIMIT = [("minimum", "<u2"), ("centre", "<u2"), ("maximum", "<u2")]
 
@@ -35,18 +38,55 @@ class Bucket(Message):
         return super().nbytes + sum(part.nbytes for part in (*self.data, *self.reference, *self.waveforms))
 
 
+class _ZeroFilled:
+    """A field that is given an array or PackedLines, and always reads as an array."""
+
+    def __get__(self, buffer: "ReconBuffer | None", owner: type) -> Array:
+        if buffer is None:
+            raise AttributeError("the field has no default")
+        held = vars(buffer)
+        if "_dense" not in held:
+            held["_dense"] = read_only(buffer.lines.dense())
+        dense: Array = held["_dense"]
+        return dense
+
+    def __set__(self, buffer: "ReconBuffer", value: Array | PackedLines) -> None:
+        vars(buffer).update({"lines": value} if isinstance(value, PackedLines) else {"_dense": read_only(value)})
+
+
 @dataclass(frozen=True, eq=False)
 class ReconBuffer:
-    """`data` (slice, S, N, coil, kz, ky, kx), `headers` (slice, S, N, kz, ky), and a SAMPLING_DESCRIPTION record."""
+    """`data` (slice, S, N, coil, kz, ky, kx), `headers` (slice, S, N, kz, ky), and a SAMPLING_DESCRIPTION record.
 
-    data: Array
-    headers: Array
-    sampling: Array
+    `lines` are the same samples without the zeros between them. Either may be given as `data`, and the other is made
+    when it is first read, so ask for the `shape` and `size` here.
+    """
+
+    data: _ZeroFilled = _ZeroFilled()
+    headers: Array  # type: ignore[misc]  # The descriptor is no default.
+    sampling: Array  # type: ignore[misc]
     trajectory: Array | None = None
     density: Array | None = None
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "data", read_only(self.data))
+    @functools.cached_property
+    def lines(self) -> PackedLines:
+        return PackedLines.of(self.data)
+
+    @property
+    def shape(self) -> Shape:
+        return self._held.shape
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def nbytes(self) -> int:
+        return self._held.nbytes + self.headers.nbytes
+
+    @property
+    def _held(self) -> Array | PackedLines:
+        return self.data if "_dense" in vars(self) else self.lines
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +105,7 @@ class ReconData(Message):
     @property
     def nbytes(self) -> int:
         buffers = [buffer for bit in self.bits for buffer in (bit.data, bit.reference) if buffer]
-        return super().nbytes + sum(buffer.data.nbytes + buffer.headers.nbytes for buffer in buffers)
+        return super().nbytes + sum(buffer.nbytes for buffer in buffers)
 
 
 @dataclass(frozen=True, eq=False)

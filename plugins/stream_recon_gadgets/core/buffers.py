@@ -1,5 +1,6 @@
 """Sorting the readouts of a bucket into k-space buffers."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Annotated, Literal
@@ -17,6 +18,7 @@ from stream_recon import (
     Flag,
     GadgetProperties,
     Message,
+    PackedLines,
     Readouts,
     ReconBit,
     ReconBuffer,
@@ -28,7 +30,7 @@ from stream_recon import (
     require_finite,
 )
 from stream_recon_gadgets.core.layout import Layout
-from stream_recon_gadgets.core.lines import ANY_CASE, LOOPS, counter, joined_headers
+from stream_recon_gadgets.core.lines import ANY_CASE, LOOPS, counter, joined_headers, take_headers
 
 Dimension = Annotated[
     Literal["none", "average", "contrast", "phase", "repetition", "set", "segment", "slice"], ANY_CASE
@@ -36,6 +38,8 @@ Dimension = Annotated[
 _Key = tuple[int, ...]
 
 _NO_DATA = ReconBuffer(np.zeros(0, np.complex64), np.zeros(0, READOUT_HEADER), np.zeros((), SAMPLING_DESCRIPTION))
+_NO_HEADER = np.zeros(1, READOUT_HEADER)
+_NO_HEADER["version"] = _NO_HEADER["available_channels"] = _NO_HEADER["active_channels"] = 1
 # A large buffer with this many rows for each line comes from a broken counter, and would exhaust the memory.
 _MAX_ROWS_PER_LINE = 1000
 _HARMLESS_SAMPLES = 1 << 24
@@ -44,55 +48,77 @@ _HARMLESS_SAMPLES = 1 << 24
 class _Lines:
     """One encoding space's lines, of the data or of the reference, with their places in the buffers.
 
+    `origins` are each line's batch and its row there.
     `frame_axes` name the counters of (slice, S, N). Lines that differ in a counter of `key_axes` never share a buffer.
     """
 
     def __init__(
         self,
-        lines: Sequence[tuple[Readouts, int]],
+        batches: Sequence[Readouts],
+        origins: Array,
         headers: Array,
         layout: Layout,
         frame_axes: Sequence[str],
         key_axes: Sequence[str],
     ) -> None:
-        self._lines, self._headers, self._layout = lines, headers, layout
+        self._batches, self._origins, self._headers, self._layout = batches, origins, headers, layout
         frames = np.array([counter(headers, name) for name in frame_axes])
         frames -= frames.min(axis=1, keepdims=True)
         self._shape = (*(frames.max(axis=1) + 1).tolist(), layout.kz.size, layout.ky.size)
         self._places = np.array([*frames, layout.kz.indices(headers), layout.ky.indices(headers)]).T
         inside = np.flatnonzero((self._places >= 0).all(axis=1))
         self.complete = len(inside) == len(headers)
-        self.groups: dict[_Key, list[int]] = {}
-        keys = np.array([counter(headers, name) for name in key_axes]).T
-        for line, key in zip(inside.tolist(), keys[inside].tolist(), strict=True):
-            self.groups.setdefault(tuple(key), []).append(line)
+        keys = np.array([counter(headers, name)[inside] for name in key_axes])
+        order = np.lexsort(keys)
+        starts = np.flatnonzero(np.diff(keys[:, order], prepend=-1).any(axis=0))
+        names = map(tuple, keys[:, order[starts]].T.tolist())
+        self.groups: dict[_Key, Array] = dict(zip(names, np.split(inside[order], starts)[1:], strict=True))
 
     def buffer(self, key: _Key) -> ReconBuffer | None:
-        if not (chosen := self.groups.get(key)):
+        if (chosen := self.groups.get(key)) is None:
             return None
-        lines, headers = [self._lines[line] for line in chosen], self._headers[chosen]
-        coils, samples = np.array([batch.data.shape[1:] for batch, _ in lines]).T
+        headers, (owners, rows) = take_headers(self._headers, chosen), self._origins[chosen].T
+        used, owners = np.unique(owners, return_inverse=True)
+        batches = [self._batches[owner] for owner in used.tolist()]
+        counts, coils, samples = np.array([batch.data.shape for batch in batches]).T
         if coils.min() != coils.max():
             raise DataError(f"readouts of {coils.min()} and of {coils.max()} coils belong to the same buffer")
+        samples = samples[owners]
         length, starts = self._layout.readout(headers, samples)
-        rows = math.prod(self._shape)
-        if rows > _MAX_ROWS_PER_LINE * len(self._lines) and rows * length * int(coils[0]) > _HARMLESS_SAMPLES:
-            raise DataError(f"the counters of {len(self._lines)} readouts span a buffer of {rows} lines")
+        size = math.prod(self._shape)
+        if size > _MAX_ROWS_PER_LINE * len(self._headers) and size * length * int(coils[0]) > _HARMLESS_SAMPLES:
+            raise DataError(f"the counters of {len(self._headers)} readouts span a buffer of {size} lines")
 
-        data = np.zeros((*self._shape[:3], coils[0], *self._shape[3:], length), np.complex64)
-        placed = np.zeros(self._shape, READOUT_HEADER)
-        placed["version"] = placed["available_channels"] = placed["active_channels"] = 1
-        first = lines[0][0].trajectory
-        trajectory = None if first is None else np.zeros((*self._shape, length, first.shape[-1]), np.float32)
-        by_line = np.moveaxis(data, 3, -2)
-        spans = np.array([starts, headers["discard_pre"], samples - headers["discard_post"]]).T.tolist()
-        for (batch, row), place, (start, low, high) in zip(lines, self._places[chosen].tolist(), spans, strict=True):
-            index, target = tuple(place), slice(start, start + high - low)
-            by_line[index][:, target] = batch.data[row, :, low:high]
-            placed[index] = batch.headers[row]
-            if trajectory is not None and batch.trajectory is not None:
-                trajectory[index][target] = batch.trajectory[row, low:high]
-        return ReconBuffer(data, placed, self._layout.sampling(headers[0], int(samples[0])), trajectory)
+        places = np.ravel_multi_index(tuple(self._places[chosen].T), self._shape)
+        # Of a repeated line, the last copy stays.
+        latest = np.full(size, -1)
+        np.maximum.at(latest, places, np.arange(len(places)))
+        latest = latest.reshape(self._shape)
+        spans = np.array([owners, starts, headers["discard_pre"], samples - headers["discard_post"]]).T
+        if (samples == length).all() and (spans[:, 1:] == (0, 0, length)).all():
+            numbers = np.append((counts.cumsum() - counts)[owners] + rows, -1)[latest]
+            lines = PackedLines([batch.data for batch in batches], numbers)
+        else:
+            filled, targets = np.unique(places, return_inverse=True)
+            block = np.zeros((len(filled), coils[0], length), np.complex64)
+            _copy(block, targets, [batch.data for batch in batches], rows, spans)
+            lines = PackedLines.at(latest >= 0, [block])
+        trajectory = None
+        if (first := batches[0].trajectory) is not None:
+            trajectory = np.zeros((*self._shape, length, first.shape[-1]), np.float32)
+            paths = [None if batch.trajectory is None else batch.trajectory.swapaxes(1, 2) for batch in batches]
+            _copy(trajectory.reshape(size, length, -1).swapaxes(1, 2), places, paths, rows, spans)
+        placed = take_headers(joined_headers([headers, _NO_HEADER]), latest)
+        return ReconBuffer(lines, placed, self._layout.sampling(headers[0], int(samples[0])), trajectory)
+
+
+def _copy(into: Array, targets: Array, sources: Sequence[Array | None], rows: Array, spans: Array) -> None:
+    """For each line, `spans` has its source, where its samples go, and the first and the end of those to be kept."""
+    changes = np.flatnonzero(np.diff(spans, axis=0).any(axis=1)) + 1
+    for first, end in itertools.pairwise([0, *changes.tolist(), len(spans)]):
+        owner, start, low, high = spans[first].tolist()
+        if (source := sources[owner]) is not None:
+            into[targets[first:end], :, start : start + high - low] = source[rows[first:end], :, low:high]
 
 
 def _has_parallel_imaging(header: ScanHeader, space: int) -> bool:
@@ -142,15 +168,17 @@ class BucketToBuffer(Stage, GadgetProperties):
     def _by_space(self, batches: Sequence[Readouts], reference: bool) -> dict[int, _Lines]:
         for batch in batches:
             require_finite(batch)
-        headers = joined_headers(batches)
-        lines = [(batch, row) for batch in batches for row in range(len(batch))]
+        headers = joined_headers(batch.headers for batch in batches)
+        counts = np.array([len(batch) for batch in batches], np.intp)
+        owners = np.repeat(np.arange(len(batches)), counts)
+        origins = np.column_stack([owners, np.arange(len(owners)) - (counts.cumsum() - counts)[owners]])
         found = {}
         for space in np.unique(headers["encoding_space_ref"]).tolist():
             wanted = headers["encoding_space_ref"] == space
             # Navigators and the like would overwrite k-space, unless they have an encoding space to themselves.
             kspace = wanted & ~has_flag(headers, Flag.NOT_KSPACE)
             chosen = np.flatnonzero(kspace if kspace.any() else wanted)
-            own = headers[chosen]
+            own = take_headers(headers, chosen)
             layout = Layout(self._header.encoding(space), own, _has_parallel_imaging(self._header, space), reference)
-            found[space] = _Lines([lines[n] for n in chosen.tolist()], own, layout, self._frame_axes, self._key_axes)
+            found[space] = _Lines(batches, origins[chosen], own, layout, self._frame_axes, self._key_axes)
         return found

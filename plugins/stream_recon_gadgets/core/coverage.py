@@ -19,5 +19,5 @@ def shortfalls(buffer: ReconBuffer, lines: Array, unaliased: bool) -> Iterator[s
             for indices, centre, size in zip(np.nonzero(mask), centres, mask.shape, strict=True)
         ):
             yield "the lines of a frame do not reach the centre of k-space, so its image shows only edges"
-        elif not unaliased and (sampling := analyse_sampling(mask, slice(0, buffer.data.shape[-1]))).kind != "full":
+        elif not unaliased and (sampling := analyse_sampling(mask, slice(0, buffer.shape[-1]))).kind != "full":
             yield f"a frame is {sampling}, so its image is aliased"

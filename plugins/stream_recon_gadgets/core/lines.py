@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from pydantic import BeforeValidator
 
-from stream_recon import IMAGE_HEADER, READOUT_HEADER, Array, Flag, Readouts, has_flag
+from stream_recon import IMAGE_HEADER, READOUT_HEADER, Array, Flag, has_flag
 
 GEOMETRY = ("position", "read_dir", "phase_dir", "slice_dir", "patient_table_position")
 LOOPS = ("average", "slice", "contrast", "phase", "repetition", "set")
@@ -35,9 +35,14 @@ def only_calibrates(headers: Array) -> Array:
     return has_flag(headers, Flag.CALIBRATION_ONLY) & ~has_flag(headers, Flag.CALIBRATION_AND_IMAGING)
 
 
-def joined_headers(batches: Iterable[Readouts]) -> Array:
+def joined_headers(parts: Iterable[Array]) -> Array:
     """Through bytes, because NumPy compares the record type of every part, field by field."""
-    return np.frombuffer(b"".join(batch.headers.tobytes() for batch in batches), READOUT_HEADER)
+    return np.frombuffer(b"".join(part.tobytes() for part in parts), READOUT_HEADER)
+
+
+def take_headers(headers: Array, indices: Array) -> Array:
+    """`headers[indices]`, which NumPy would copy field by field."""
+    return headers.view(f"V{headers.itemsize}")[indices].view(headers.dtype)
 
 
 def image_headers(lines: Array, shape: tuple[int, ...], fov_mm: Iterable[float]) -> Array:

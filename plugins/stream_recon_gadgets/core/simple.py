@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-import scipy
 from pydantic import Field
 
 from stream_recon import (
@@ -13,38 +12,23 @@ from stream_recon import (
     GadgetProperties,
     ImageArray,
     Output,
+    PackedLines,
     ReconBuffer,
     ReconData,
     Stage,
     WarnOnce,
 )
-from stream_recon.numerics import map_blocks
+from stream_recon_gadgets.core.aliasing import AliasedFrame
 from stream_recon_gadgets.core.coverage import shortfalls
 from stream_recon_gadgets.core.lines import image_headers
 from stream_recon_gadgets.core.scan_kinds import require_reconstructable
 
-_BLOCK_SAMPLES = 1 << 18
 
-
-def _power(kspace: Array) -> Array:
-    """Summed over coils, and not yet centred. Centring k-space would change only the phase."""
-    axes = [axis for axis in (1, 2) if kspace.shape[axis] > 1]
-    parts = scipy.fft.ifftn(kspace, axes=[*axes, 3], norm="ortho").view(np.float32)
-    squares = np.einsum("c...,c...->...", parts, parts)
-    return squares[..., ::2] + squares[..., 1::2]
-
-
-def _root_sum_of_squares(data: Array) -> Array:
-    frames = data.astype(np.complex64, copy=False).reshape(-1, *data.shape[3:])
-    step = max(_BLOCK_SAMPLES // frames[0, 0].size, 1)
-    blocks = [
-        (frame, slice(coil, coil + step)) for frame in range(len(frames)) for coil in range(0, data.shape[3], step)
-    ]
-    total = np.zeros((len(frames), *data.shape[4:]), np.float32)
-    for (frame, _), power in zip(blocks, map_blocks(lambda block: _power(frames[block]), blocks), strict=True):
-        total[frame] += power
-    images = np.fft.fftshift(np.sqrt(total, out=total), (1, 2, 3))
-    return images.astype(np.complex64).reshape(*data.shape[:3], 1, *data.shape[4:])
+def _root_sum_of_squares(lines: PackedLines) -> Array:
+    images = np.empty((*lines.shape[:3], 1, *lines.shape[4:]), np.complex64)
+    for frame in np.ndindex(lines.shape[:3]):
+        images[frame] = AliasedFrame(lines, lines.numbers[frame]).root_sum_of_squares()
+    return images
 
 
 def _central_lines(buffer: ReconBuffer) -> Array:
@@ -57,9 +41,9 @@ def _central_lines(buffer: ReconBuffer) -> Array:
 
 
 def _reconstruct(buffer: ReconBuffer, first_index: int) -> ImageArray:
-    headers = image_headers(_central_lines(buffer), buffer.data.shape[4:], buffer.sampling["recon_fov"])
+    headers = image_headers(_central_lines(buffer), buffer.shape[4:], buffer.sampling["recon_fov"])
     headers["image_index"] = first_index + np.arange(headers.size).reshape(headers.shape)
-    return ImageArray(_root_sum_of_squares(buffer.data), headers)
+    return ImageArray(_root_sum_of_squares(buffer.lines), headers)
 
 
 class SimpleRecon(Stage, GadgetProperties):
@@ -76,22 +60,22 @@ class SimpleRecon(Stage, GadgetProperties):
 
     def process(self, message: ReconData) -> Iterator[Output]:
         for space, bit in enumerate(message.bits):
-            if bit.data.data.size:
+            if bit.data.size:
                 require_reconstructable(self._context.header, space, bit.data.headers)
                 lines = bit.data.headers["number_of_samples"] > 0
                 if lines.any():
                     for problem in shortfalls(bit.data, lines, unaliased=False):
                         yield from self._warn(problem)
                 yield self._context.jobs.submit(_reconstruct, bit.data, self._images + 1)
-                self._images += int(np.prod(bit.data.data.shape[:3]))
+                self._images += int(np.prod(bit.data.shape[:3]))
 
 
 def _with_noise(message: ReconData, seed: tuple[int, int]) -> ReconData:
     random = np.random.default_rng(seed)
     bits = []
     for bit in message.bits:
-        noisy = random.standard_normal(2 * bit.data.data.size, np.float32).view(np.complex64)
-        noisy = noisy.reshape(bit.data.data.shape)
+        noisy = random.standard_normal(2 * bit.data.size, np.float32).view(np.complex64)
+        noisy = noisy.reshape(bit.data.shape)
         noisy += bit.data.data
         bits.append(replace(bit, data=replace(bit.data, data=noisy)))
     return replace(message, bits=tuple(bits))

@@ -4,16 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from stream_recon import Array, DataError, Encoding, Limit, ReconBit, ReconBuffer
+from stream_recon import Array, DataError, Encoding, Limit, PackedLines, ReconBit, ReconBuffer
 
-Place = tuple[int, ...]
+Place = Shape = tuple[int, ...]
 
 _OWN_GRID_MODES = ("embedded", "separate", "external", "other")
-
-
-def acquired_lines(data: Array) -> Array:
-    """(..., kz, ky) from (..., coil, kz, ky, kx). One coil and one column tell, at a fraction of the cost of all."""
-    return np.logical_or(data[..., 0, :, :, :].any(axis=-1), data[..., data.shape[-1] // 2].any(axis=-3))
 
 
 def limits_of(buffer: ReconBuffer) -> list[Limit]:
@@ -33,12 +28,12 @@ def span_of(lines: Array) -> tuple[slice, slice]:
 
 
 def reference_of(bit: ReconBit) -> ReconBuffer | None:
-    return bit.reference if bit.reference and bit.reference.data.size else None
+    return bit.reference if bit.reference and bit.reference.size else None
 
 
 def place_of(index: int, bit: ReconBit) -> Place:
     """The encoding space and the slices. Only buffers of one place can share a reference."""
-    headers = (bit.data if bit.data.data.size else bit.reference or bit.data).headers
+    headers = (bit.data if bit.data.size else bit.reference or bit.data).headers
     return index, *_slices_in(headers)
 
 
@@ -46,10 +41,10 @@ def _slices_in(headers: Array) -> list[int]:
     return [*np.unique(headers["idx"]["slice"][headers["number_of_samples"] > 0]).tolist()]
 
 
-def check_pair(data: Array, reference: Array) -> None:
+def check_pair(data: Shape, reference: Shape) -> None:
     for axis, what in ((0, "slices"), (3, "coils")):
-        if data.shape[axis] != reference.shape[axis]:
-            raise DataError(f"the data have {data.shape[axis]} {what} but the reference has {reference.shape[axis]}")
+        if data[axis] != reference[axis]:
+            raise DataError(f"the data have {data[axis]} {what} but the reference has {reference[axis]}")
 
 
 def check_slices(buffer: ReconBuffer, reference: ReconBuffer) -> None:
@@ -73,22 +68,31 @@ def shares_the_centre(encoding: Encoding) -> bool:
     return not is_accelerated(encoding) or encoding.calibration_mode not in _OWN_GRID_MODES
 
 
-def averaged(data: Array, over_s: bool, over_n: bool, interleaved: bool) -> Array:
+def averaged(lines: PackedLines, over_s: bool, over_n: bool, interleaved: bool) -> PackedLines:
     """The mean over S and N. Each line is averaged over only the frames that have it, or its weight would ghost."""
-    shares = np.ones((data.shape[1], 1, 1, 1, 1, 1), np.float32)
-    if over_n and data.shape[2] > 1:
-        data = _sum_by_share(data, 2, shares)
+    count = lines.shape[:3]
+    axes = tuple(axis for axis, wanted in ((1, over_s), (2, over_n)) if wanted and count[axis] > 1)
+    if not axes:
+        return lines
+    held, weights = lines.acquired, np.ones(lines.numbers.shape, np.float32)
+    shares = np.ones((count[1], 1, 1, 1), np.float32)
+    if 2 in axes:
         if interleaved:
             # Gadgetron's count runs on from one S to the next, so the later ones weigh less.
             shares /= shares.cumsum(axis=0)
-            data *= shares
-    return _sum_by_share(data, 1, shares) if over_s and data.shape[1] > 1 else data
-
-
-def _sum_by_share(data: Array, axis: int, shares: Array) -> Array:
-    """Each line's sum, divided by the `shares` of the frames that have it."""
-    totals = (acquired_lines(data)[..., np.newaxis, :, :, np.newaxis] * shares).sum(axis, keepdims=True)
-    return data.sum(axis, keepdims=True) / np.where(totals > 0, totals, np.float32(1))
+        weights *= shares / np.maximum(held.sum(axis=2, keepdims=True), 1)
+        held = np.asarray(held.any(axis=2, keepdims=True))
+    if 1 in axes:
+        totals = (held * shares).sum(axis=1, keepdims=True)
+        weights /= np.where(totals > 0, totals, 1)
+    present = np.asarray(lines.present.any(axis=axes, keepdims=True))
+    sums = np.zeros((present.sum(), lines.shape[3], lines.shape[-1]), np.complex64)
+    mean = PackedLines.at(present, [sums])
+    targets = np.broadcast_to(mean.numbers, weights.shape)
+    for plane in np.ndindex(weights.shape[:4]):
+        own = lines.numbers[plane] >= 0
+        sums[targets[plane][own]] += lines.take(lines.numbers[plane][own]) * weights[plane][own, np.newaxis, np.newaxis]
+    return mean
 
 
 def cropped(buffer: ReconBuffer, keep_centre: bool) -> ReconBuffer:
@@ -96,15 +100,15 @@ def cropped(buffer: ReconBuffer, keep_centre: bool) -> ReconBuffer:
 
     Unless `keep_centre`, the middle of the lines becomes their centre.
     """
-    lines = acquired_lines(buffer.data)
+    lines = buffer.lines.acquired
     if not lines.any():
         raise DataError("the reference lines are all zero, so nothing can be calibrated")
     *phase_limits, readout = limits_of(buffer)
-    box, columns = span_of(lines), extent(readout, buffer.data.shape[-1])
+    box, columns = span_of(lines), extent(readout, buffer.shape[-1])
     sampling = buffer.sampling.copy()
     for axis, part, limit in zip((2, 1), box, phase_limits, strict=True):
         count, inside = part.stop - part.start, part.start <= limit.centre < part.stop
         sampling["limits"][axis] = 0, limit.centre - part.start if keep_centre and inside else count // 2, count - 1
     if readout.count != columns.stop - columns.start:
         sampling["limits"][0] = 0, columns.stop // 2, columns.stop - 1
-    return replace(buffer, data=buffer.data[..., box[0], box[1], columns], sampling=sampling)
+    return replace(buffer, data=buffer.lines.part((*[slice(None)] * 3, *box), columns), sampling=sampling)

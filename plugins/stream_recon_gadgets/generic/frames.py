@@ -8,7 +8,8 @@ import numpy as np
 
 from stream_recon import Array, Counters, DataError, Encoding, Lattice, ReconBuffer, Reference, Sampling
 from stream_recon.numerics import analyse_sampling, make_reference
-from stream_recon_gadgets.generic.buffers import acquired_lines, check_pair, check_slices, extent, limits_of
+from stream_recon_gadgets.core.aliasing import AliasedFrame
+from stream_recon_gadgets.generic.buffers import check_pair, check_slices, extent, limits_of
 from stream_recon_gadgets.generic.labels import central_readouts
 
 Index = tuple[int, ...]
@@ -26,17 +27,17 @@ class Frames:
     """`reference` has been cropped to its sampled part. Frames without any line belong to no group."""
 
     def __init__(self, space: int, encoding: Encoding, buffer: ReconBuffer, reference: ReconBuffer) -> None:
-        check_pair(buffer.data, reference.data)
-        if buffer.headers.shape[:3] != buffer.data.shape[:3]:
-            raise DataError(f"the buffer has {buffer.data.shape[:3]} frames but headers for {buffer.headers.shape[:3]}")
+        check_pair(buffer.shape, reference.shape)
+        if buffer.headers.shape[:3] != buffer.shape[:3]:
+            raise DataError(f"the buffer has {buffer.shape[:3]} frames but headers for {buffer.headers.shape[:3]}")
         check_slices(buffer, reference)
         self.space = space
         self.encoding = encoding
         self.buffer = buffer
         self.reference = reference
-        self.count = buffer.data.shape[:3]
-        self.shape = buffer.data.shape[4:]
-        self.lines = acquired_lines(buffer.data)
+        self.count = buffer.shape[:3]
+        self.shape = buffer.shape[4:]
+        self.lines = buffer.lines.acquired
         self.centre_lines = central_readouts(buffer.headers, encoding)
         kz, ky, self.readout = map(extent, limits_of(buffer), self.shape)
         self._due = np.zeros(self.shape[:2], bool)
@@ -44,7 +45,7 @@ class Frames:
         self._samplings: dict[bytes, Sampling] = {}
 
     def reference_index(self, frame: Index) -> Index:
-        return tuple(min(index, count - 1) for index, count in zip(frame, self.reference.data.shape, strict=False))
+        return tuple(min(index, count - 1) for index, count in zip(frame, self.reference.shape, strict=False))
 
     @functools.cached_property
     def groups(self) -> list[Group]:
@@ -76,19 +77,24 @@ class Frames:
             return sampling.mask
         return sampling.mask & (sampling.lattice.coset(*np.indices(self.shape[:2])) == sampling.coset)
 
+    def aliased(self, frame: Index, wanted: Array | None = None) -> AliasedFrame:
+        """Of all the frame's lines, or only the `wanted` ones."""
+        numbers = self.buffer.lines.numbers[frame]
+        return AliasedFrame(self.buffer.lines, numbers if wanted is None else np.where(wanted, numbers, -1))
+
     def whole_reference(self, group: Group) -> Reference:
         kz, ky, kx = limits_of(self.reference)
         origin = self.encoding.calibration_mode or "embedded"
         centre, counters = (kz.centre, ky.centre, kx.centre - kx.minimum), self.counters(group.frames[0])
-        data = self.reference.data[group.index]
-        if not data.any():
+        data = self.reference.lines.frame(group.index)
+        if not self.reference.lines.acquired[group.index].any():
             raise DataError(f"{counters} has no reference lines, or they are all zero")
         return Reference(data, centre, "separate" if origin == "external" else origin, counters)
 
     def dense_reference(self, group: Group, corners: bool = True) -> Reference:
         """The reference or, if it has gaps, its gap-free centre. Empty `corners` do not count as gaps."""
         whole = self.whole_reference(group)
-        lines = acquired_lines(whole.data)
+        lines = self.reference.lines.acquired[group.index]
         if lines.all() or (corners and analyse_sampling(lines, self.readout).kind == "full"):
             return whole
         block = make_reference(whole.data, lines, slice(0, None), (whole.centre[0], whole.centre[1]))

@@ -9,7 +9,7 @@ from stream_recon import Array, DataError, Lattice, Message, Output, Waveform
 from stream_recon_gadgets.generic.fitting import normal_equations, ridge_solution
 from stream_recon_gadgets.generic.frames import Frames, Group, Index
 from stream_recon_gadgets.generic.labels import G_FACTOR, SNR_MAP
-from stream_recon_gadgets.generic.reconstruction import Calibrations, Unaliasing, images_by_group, weighted_image
+from stream_recon_gadgets.generic.reconstruction import Calibrations, Unaliasing, images_by_group
 from stream_recon_grappa import GrappaKernel, Stencil
 from stream_recon_grappa.unmixing import g_factor, unmixing_weights
 
@@ -53,7 +53,7 @@ class CartesianGrappa(Unaliasing):
         self, frames: Frames, calibrations: Calibrations, waveforms: tuple[Waveform, ...]
     ) -> Iterator[Output]:
         lattice = _common_lattice(frames)
-        spans, sizes = self._stencil(lattice, frames.shape[0] > 1).span, frames.reference.data.shape[4:]
+        spans, sizes = self._stencil(lattice, frames.shape[0] > 1).span, frames.reference.shape[4:]
         for axis, step, span, size in zip(("kz", "ky"), (lattice.rz, lattice.ry), spans, sizes, strict=False):
             if step > 1 and span <= size < span + _LEAST_SPARE_STEPS * step:
                 yield from self._warn(
@@ -66,9 +66,9 @@ class CartesianGrappa(Unaliasing):
         self, frames: Frames, lattice: Lattice, calibrations: Calibrations, waveforms: tuple[Waveform, ...]
     ) -> list[Message]:
         coils = self.combined_coils(frames)
-        scale = np.float32(self.scale(frames, lattice.acceleration))
+        scale = self.scale(frames, lattice.acceleration)
         wants_gains = lattice.acceleration > 1 and (self.send_out_gfactor or self.send_out_snr_map)
-        counts = np.minimum(frames.count, frames.reference.data.shape[:3])
+        counts = np.minimum(frames.count, frames.reference.shape[:3])
         gains = np.zeros((*counts, *frames.shape), np.float32) if wants_gains else None
 
         def prepare(group: Group) -> Callable[[Index], Array]:
@@ -76,7 +76,8 @@ class CartesianGrappa(Unaliasing):
             weights = calibrations.get(key, lambda: self._unmixing(frames, group, lattice, coils))
             if gains is not None:
                 gains[group.index] = g_factor(weights, lattice)
-            return lambda frame: weighted_image(_on_lattice(frames, frame), weights) * scale
+            # A line between those of the lattice would count twice.
+            return lambda frame: frames.aliased(frame, frames.lattice_lines(frame)).weighted(weights, scale)
 
         images, labels = images_by_group(frames, prepare), self.labels(frames)
         arrays: list[Message] = [self.image_array(labels, frames.space, images, waveforms)]
@@ -107,12 +108,6 @@ class CartesianGrappa(Unaliasing):
         ]
         targets = list(np.ndindex(lattice.rz, lattice.ry))[0 if self.downstream_coil_compression else 1 :]
         return Stencil(np.array(sources), np.array(targets), self.grappa_kSize_RO | 1)
-
-
-def _on_lattice(frames: Frames, frame: Index) -> Array:
-    """Unmixing would count a line between those of the lattice twice."""
-    data, lines = frames.buffer.data[frame], frames.lattice_lines(frame)
-    return data if np.array_equal(lines, frames.lines[frame]) else data * lines[..., np.newaxis]
 
 
 def _divided(frames: Frames, images: Array, gains: Array) -> Array:

@@ -97,9 +97,9 @@ class Labels:
         for name in _SLOWEST_FIRST:
             headers[name] = lines["idx"][name]
             position = position * (encoding.limits.get(name, Limit()).maximum + 1) + headers[name]
-        headers["image_index"] = position * buffer.data.shape[4] + 1
+        headers["image_index"] = position * buffer.shape[4] + 1
         headers["data_type"], headers["image_type"], headers["channels"] = _COMPLEX_FLOAT, IMAGE_TYPES["magnitude"], 1
-        headers["matrix_size"], headers["field_of_view"] = buffer.data.shape[:3:-1], buffer.sampling["recon_fov"]
+        headers["matrix_size"], headers["field_of_view"] = buffer.shape[:3:-1], buffer.sampling["recon_fov"]
         common = _scan_meta(header, space, buffer.sampling)
         self._meta = {
             frame: {**common, **_frame_meta(headers[frame], buffer.headers[frame])} for frame in np.ndindex(lines.shape)

@@ -90,10 +90,10 @@ def _filled(results: list[KSpace]) -> KSpace:
 
 
 def _kspace(frames: Frames, group: Group, frame: Index, reference: Reference) -> KSpace:
-    data, lines = frames.buffer.data[frame], frames.lines[frame]
-    block = frames.reference.data[group.index]
-    if box := _embedded_box(frames, frame, block):
-        data, lines = data.copy(), lines.copy()
+    data, lines = frames.buffer.lines.frame(frame), frames.lines[frame]
+    block = frames.reference.lines.frame(group.index)
+    if box := _embedded_box(frames, frame, data, block):
+        lines = lines.copy()
         added = block.any(axis=(0, 3)) & ~lines[box]
         data[:, box[0], box[1], frames.readout][:, added] = block[:, added]
         lines[box] |= added
@@ -101,13 +101,13 @@ def _kspace(frames: Frames, group: Group, frame: Index, reference: Reference) ->
     return KSpace(data, frames.sampling_of(lines), frames.encoding, counters, centre_line, reference=reference)
 
 
-def _embedded_box(frames: Frames, frame: Index, block: Array) -> tuple[slice, slice] | None:
+def _embedded_box(frames: Frames, frame: Index, data: Array, block: Array) -> tuple[slice, slice] | None:
     """Where the reference lies in the frame, if it is this frame's own: a mean over contrasts, say, is not."""
     placed = frames.reference.headers["number_of_samples"] > 0
     if frames.sampling(frame).kind == "full" or placed.shape[-2:] != frames.shape[:2] or not placed.any():
         return None
     box = span_of(placed)
-    own = frames.buffer.data[frame][:, box[0], box[1], frames.readout]
+    own = data[:, box[0], box[1], frames.readout]
     if own.shape != block.shape:
         return None
     both = frames.lines[frame][box] & block.any(axis=(0, 3))

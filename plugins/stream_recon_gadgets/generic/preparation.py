@@ -1,5 +1,6 @@
 """The gadgets that make sorted k-space ready for a reconstruction."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import ClassVar
@@ -7,12 +8,11 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field
 
-from stream_recon import Array, Context, DataError, Encoding, Output, ReconBit, ReconBuffer, ReconData
+from stream_recon import Array, Context, DataError, Encoding, Output, PackedLines, ReconBit, ReconBuffer, ReconData
 from stream_recon.numerics import analyse_sampling, gram_of_blocks
 from stream_recon_gadgets.generic.base import GenericGadget, spread
 from stream_recon_gadgets.generic.buffers import (
     Place,
-    acquired_lines,
     averaged,
     check_pair,
     cropped,
@@ -24,6 +24,7 @@ from stream_recon_gadgets.generic.buffers import (
 )
 
 _BLOCK_SAMPLES = 8192
+_MIXED_SAMPLES = 1 << 18
 
 
 class _Averaging(GenericGadget):
@@ -33,8 +34,8 @@ class _Averaging(GenericGadget):
     average_all_ref_N: bool = Field(True, description="Use the mean of the reference over N.")
     average_all_ref_S: bool = Field(False, description="Use the mean of the reference over S.")
 
-    def mean_of(self, data: Array, encoding: Encoding) -> Array:
-        return averaged(data, self.average_all_ref_S, self.average_all_ref_N, is_interleaved(encoding))
+    def mean_of(self, lines: PackedLines, encoding: Encoding) -> PackedLines:
+        return averaged(lines, self.average_all_ref_S, self.average_all_ref_N, is_interleaved(encoding))
 
 
 class ReferencePrep(_Averaging):
@@ -57,46 +58,44 @@ class ReferencePrep(_Averaging):
     def _prepare(self, index: int, bit: ReconBit) -> ReconBit:
         own, place = reference_of(bit), place_of(index, bit)
         source, earlier = own or bit.data, self._prepared.get(place)
-        if not source.data.size or (earlier and not self.prepare_ref_always):
+        if not source.size or (earlier and not self.prepare_ref_always):
             return ReconBit(bit.data)
         encoding = self.encoding_of(index, source)
         embedded = is_accelerated(encoding) and encoding.calibration_mode == "embedded"
         data = _with_lines_of(bit.data, own) if own and embedded and self.ref_fill_into_data_embedded else bit.data
         apart = encoding.calibration_mode in ("separate", "external")
         block = cropped(source, keep_centre=not own or (shares_the_centre(encoding) and not apart))
-        block = replace(block, data=self.mean_of(self._chosen(block.data), encoding))
-        usable = bool(own) or not _has_gaps(block.data)
+        block = replace(block, data=self.mean_of(self._chosen(block.lines), encoding))
+        usable = bool(own) or not _has_gaps(block.lines)
         if earlier and not usable:
             return ReconBit(data, earlier)
         if not self.prepare_ref_always or (usable and is_accelerated(encoding)):
-            # A copy does not keep the whole buffer in memory.
-            block = self._prepared[place] = replace(block, data=block.data.copy())
+            block = self._prepared[place] = replace(block, data=block.lines.compact())
         return ReconBit(data, block)
 
-    def _chosen(self, data: Array) -> Array:
+    def _chosen(self, lines: PackedLines) -> PackedLines:
         s, n = (
             slice(wanted, wanted + 1) if 0 <= wanted < count else slice(None)
-            for wanted, count in zip((self.S_for_ref, self.N_for_ref), data.shape[1:3], strict=True)
+            for wanted, count in zip((self.S_for_ref, self.N_for_ref), lines.shape[1:3], strict=True)
         )
-        return data[:, s, n]
+        return lines.part((slice(None), s, n))
 
 
-def _has_gaps(data: Array) -> bool:
-    lines = np.asarray(acquired_lines(data).any(axis=(0, 1, 2)))
-    return analyse_sampling(lines, slice(None)).kind != "full"
+def _has_gaps(lines: PackedLines) -> bool:
+    return analyse_sampling(np.asarray(lines.acquired.any(axis=(0, 1, 2))), slice(None)).kind != "full"
 
 
 def _with_lines_of(buffer: ReconBuffer, reference: ReconBuffer) -> ReconBuffer:
-    if not buffer.data.size:
+    if not buffer.size:
         return buffer
-    check_pair(buffer.data, reference.data)
-    if buffer.data.shape[3:] != reference.data.shape[3:]:
+    check_pair(buffer.shape, reference.shape)
+    if buffer.shape[3:] != reference.shape[3:]:
         raise DataError("ref_fill_into_data_embedded needs reference lines of the same size as the data's")
-    filled = buffer.data.copy()
-    shared = np.s_[:, : min(len(filled[0]), len(reference.data[0])), : min(filled.shape[2], reference.data.shape[2])]
-    lines = reference.data[shared]
-    np.copyto(filled[shared], lines, where=acquired_lines(lines)[..., np.newaxis, :, :, np.newaxis])
-    return replace(buffer, data=filled)
+    own, added = buffer.lines, reference.lines
+    numbers = own.numbers.copy()
+    shared = np.s_[:, : min(own.shape[1], added.shape[1]), : min(own.shape[2], added.shape[2])]
+    np.copyto(numbers[shared], added.numbers[shared] + sum(map(len, own.blocks)), where=added.acquired[shared])
+    return replace(buffer, data=PackedLines([*own.blocks, *added.blocks], numbers))
 
 
 class EigenChannel(_Averaging):
@@ -126,21 +125,21 @@ class EigenChannel(_Averaging):
         """(slice, S, N, component, coil), where S and N may stop short of the data's."""
         reference, place = reference_of(bit), place_of(index, bit)
         source = reference or bit.data
-        if not source.data.size:
+        if not source.size:
             return None
         if not reference and place in self._of_reference:
             # These data will meet the calibration of that reference, so they need its channels.
             return self._of_reference[place]
         size, basis = self._latest.get(index, ((), None))
-        if basis is None or self.update_eigen_channel_coefficients or size != bit.data.data.shape[:4]:
-            basis = self._components(self.mean_of(source.data, self.encoding_of(index, source)))
-            self._latest[index] = bit.data.data.shape[:4], basis
+        if basis is None or self.update_eigen_channel_coefficients or size != bit.data.shape[:4]:
+            basis = self._components(self.mean_of(source.lines, self.encoding_of(index, source)))
+            self._latest[index] = bit.data.shape[:4], basis
         if reference:
             self._of_reference[place] = basis
         return basis
 
-    def _components(self, data: Array) -> Array:
-        scatters = spread(lambda frame: _scatter(data[frame]), list(np.ndindex(data.shape[:3])))
+    def _components(self, data: PackedLines) -> Array:
+        scatters = spread(lambda frame: _scatter(data.frame(frame)), list(np.ndindex(data.shape[:3])))
         if not np.isfinite(scatters).all():
             raise DataError("the reference holds NaN or infinite samples")
         energies, modes = (part[..., ::-1] for part in np.linalg.eigh(scatters))
@@ -171,15 +170,17 @@ def _rotated(message: ReconData, bases: list[Array | None]) -> ReconData:
 
 
 def _mixed(buffer: ReconBuffer, basis: Array) -> ReconBuffer:
-    data = buffer.data
-    if not data.size:
+    if not buffer.size:
         return buffer
-    check_pair(data, basis.swapaxes(3, 4))
-    mixed = np.zeros((*data.shape[:3], basis.shape[3], *data.shape[4:]), np.complex64)
+    check_pair(buffer.shape, basis.swapaxes(3, 4).shape)
+    lines, present = buffer.lines, buffer.lines.present
+    numbers, frames = lines.numbers[present], np.minimum(np.argwhere(present)[:, :3], np.array(basis.shape[:3]) - 1)
+    mixed = np.empty((len(numbers), basis.shape[3], lines.shape[-1]), np.complex64)
+    step = max(_MIXED_SAMPLES // (lines.shape[3] * lines.shape[-1]), 1)
+    starts = np.union1d(np.flatnonzero(np.diff(frames, axis=0).any(axis=1)) + 1, np.arange(0, len(numbers), step))
 
-    def mix(frame: tuple[int, ...]) -> None:
-        matrix = basis[tuple(min(index, count - 1) for index, count in zip(frame, basis.shape, strict=False))]
-        np.matmul(matrix, data[frame].reshape(data.shape[3], -1), out=mixed[frame].reshape(len(matrix), -1))
+    def mix(part: slice) -> None:
+        np.matmul(basis[tuple(frames[part.start])], lines.take(numbers[part]), out=mixed[part])
 
-    spread(mix, list(np.ndindex(data.shape[:3])))
-    return replace(buffer, data=mixed)
+    spread(mix, [slice(*ends) for ends in itertools.pairwise([*starts.tolist(), len(numbers)])])
+    return replace(buffer, data=PackedLines.at(present, [mixed]))

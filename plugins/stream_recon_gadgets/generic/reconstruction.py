@@ -15,6 +15,7 @@ from stream_recon import (
     ImageArray,
     Message,
     Output,
+    PackedLines,
     ReconBit,
     ReconBuffer,
     ReconData,
@@ -97,7 +98,7 @@ class Reconstruction(GenericGadget):
     def process(self, message: ReconData) -> Iterator[Output]:
         for space, bit in enumerate(message.bits):
             reference, calibrations = self._reference(space, bit)
-            if not bit.data.data.size:
+            if not bit.data.size:
                 continue
             require_reconstructable(self._context.header, space, bit.data.headers)
             reference = reference or cropped(bit.data, keep_centre=True)
@@ -112,7 +113,7 @@ class Reconstruction(GenericGadget):
         """Calibrations are as large as frames, so they are kept only once a reference has served a second time."""
         place, own = place_of(space, bit), reference_of(bit)
         reference, earlier = own and cropped(own, keep_centre=True), self._earlier.get(place)
-        if earlier and (not reference or np.array_equal(reference.data, earlier[0].data)):
+        if earlier and (not reference or _same_samples(reference.lines, earlier[0].lines)):
             return earlier
         if reference and (is_accelerated(self.encoding_of(space, reference)) or not self._always_referenced):
             self._earlier[place] = reference, Calibrations(keep=True)
@@ -144,6 +145,14 @@ class Reconstruction(GenericGadget):
         if not np.isfinite(images).all():
             raise DataError("the k-space holds NaN or infinite samples")
         return replace(labels.array(images, self.image_series + space + 1), waveforms=waveforms or None)
+
+
+def _same_samples(one: PackedLines, other: PackedLines) -> bool:
+    if one.shape != other.shape or not np.array_equal(one.acquired, other.acquired):
+        return False
+    numbers = one.numbers[one.acquired], other.numbers[one.acquired]
+    # The first line nearly always tells.
+    return all(np.array_equal(one.take(numbers[0][:end]), other.take(numbers[1][:end])) for end in (1, None))
 
 
 def _interpolated(block: Array, shape: tuple[int, ...]) -> Array:
@@ -178,7 +187,7 @@ class Unaliasing(Reconstruction):
     downstream_coil_compression_num_modesKept: int = Field(0, ge=0, description="If positive, their number.")
 
     def combined_coils(self, frames: Frames) -> int:
-        reference = frames.reference.data[frames.groups[0].index]
+        reference = frames.reference.lines.frame(frames.groups[0].index)
         if not self.downstream_coil_compression:
             return len(reference)
         if 0 < self.downstream_coil_compression_num_modesKept <= len(reference):
@@ -209,6 +218,6 @@ class CartesianFFT(Reconstruction):
         def prepare(group: Group) -> Callable[[Index], Array]:
             key = group.index, frames.shape
             weights = calibrations.get(key, lambda: self.combination(frames, frames.whole_reference(group)))
-            return lambda frame: weighted_image(frames.buffer.data[frame], weights)
+            return lambda frame: frames.aliased(frame).weighted(weights)
 
         return self.image_array(self.labels(frames), frames.space, images_by_group(frames, prepare), waveforms)

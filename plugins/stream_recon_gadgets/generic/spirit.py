@@ -58,7 +58,7 @@ class CartesianSpirit(Reconstruction):
             kernel = calibrations.get((*key, "kernel"), lambda: self._kernel(frames, reference)) if due else None
 
             def image_of(frame: Index) -> Array:
-                data = frames.buffer.data[frame]
+                data = frames.buffer.lines.frame(frame)
                 if kernel and frame in due:
                     data = _filled(data, frames.lines[frame], kernel, steps, self.spirit_iter_thres or _TOLERANCE)
                 return weighted_image(data, weights) * scale

@@ -75,7 +75,7 @@ def _height_and_centre(encoding: Encoding) -> tuple[int, int]:
 
 
 def _make_slice(batches: list[Readouts], encoding: Encoding) -> Slice:
-    headers, width = joined_headers(batches), encoding.recon.matrix[2]
+    headers, width = joined_headers(batch.headers for batch in batches), encoding.recon.matrix[2]
     if encoding.trajectory != "cartesian":
         raise DataError(f"real-time GRAPPA needs a Cartesian scan, not the trajectory {encoding.trajectory!r}")
     if encoding.recon.matrix[0] > 1 or headers["idx"]["kspace_encode_step_2"].any():
