@@ -15,6 +15,7 @@ from .api.sources import open_scan as open_scan
 from .formats.hdf5_reader import read_images as read_images
 from .formats.inputs.recording import TruncatedError as TruncatedError
 from .formats.noise_store import NoiseStore as NoiseStore
+from .graph.cluster import open_executor as open_executor
 from .graph.contracts import Calibrator as Calibrator
 from .graph.contracts import Combiner as Combiner
 from .graph.contracts import Context as Context
@@ -39,6 +40,7 @@ from .model.compound import ReconBit as ReconBit
 from .model.compound import ReconBuffer as ReconBuffer
 from .model.compound import ReconData as ReconData
 from .model.errors import CancelledError as CancelledError
+from .model.errors import ClusterError as ClusterError
 from .model.errors import DataError as DataError
 from .model.errors import OutputError as OutputError
 from .model.errors import PipelineError as PipelineError

@@ -75,6 +75,14 @@ NoiseFolder = Annotated[
     Path | None,
     typer.Option(help="The noise store's folder. By default $STREAM_RECON_NOISE_STORE, or in the user's data folder."),
 ]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="Send slices, frames and 3D planes to the workers of this Dask scheduler."),
+]
+Workers = Annotated[
+    int | None,
+    typer.Option(min=1, metavar="N", help="Start a Dask cluster of N processes on this machine, and use it."),
+]
 Host = Annotated[str, typer.Option(help="The server's address.")]
 Port = Annotated[int, typer.Option(min=0, max=65535, help="The server's port.")]
 

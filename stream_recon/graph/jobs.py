@@ -1,16 +1,49 @@
 """Heavy work that a stage hands to the run's executor."""
 
+import functools
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, wait
-from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar, cast
 
 from stream_recon.model.feedback import Watcher, checkpoint, watched_by
+from stream_recon.numerics.threads import core_count
 
 _T = TypeVar("_T")
 _U = TypeVar("_U")
-_CANCEL_POLL_SECONDS = 0.05
+JOB_THREAD = "stream-recon-job"
+CANCEL_POLL_SECONDS = 0.05
+# A stage's queue has 8 MiB for each slot, so there is a job for every worker, and a few on their way.
+_SENT_JOB_BYTES = 6 << 20
+
+
+class Cluster(Executor, ABC):
+    """An executor whose workers are other processes."""
+
+    @property
+    @abstractmethod
+    def slots(self) -> int:
+        """How many jobs the workers can run at once."""
+
+    @abstractmethod
+    def send(self, function: Callable[..., _T], *arguments: Any) -> "Future[_T] | None":
+        """Start the call on a worker, where the caller's watcher can cancel it. None if it has to stay here."""
+
+    @abstractmethod
+    def keep(self, function: Callable[..., _T], *arguments: Any) -> "Future[_T]":
+        """Start the call in this process. The planes that it solves go to the workers."""
+
+    def submit(self, fn: Callable[..., _T], /, *args: Any, **kwargs: Any) -> "Future[_T]":
+        function = functools.partial(fn, **kwargs)
+        return self.send(function, *args) or self.keep(function, *args)
+
+
+def slots_of(executor: Executor) -> int:
+    """How many jobs are worth having under way."""
+    return executor.slots + 1 if isinstance(executor, Cluster) else core_count()
 
 
 @dataclass
@@ -28,13 +61,17 @@ class Timing:
 
 @dataclass(frozen=True)
 class Job(Generic[_T]):
-    """A result that is being computed."""
+    """A result that is being computed. In its stage's queue it counts as its input does, up to `most_bytes`."""
 
     future: "Future[tuple[Any, float]]"
     convert: Callable[[Any], _T]
+    most_bytes: int | None = None
+
+    def queued_bytes(self, input_bytes: int) -> int:
+        return input_bytes if self.most_bytes is None else min(input_bytes, self.most_bytes)
 
     def result(self) -> _T:
-        while not wait([self.future], _CANCEL_POLL_SECONDS).done:
+        while not wait([self.future], CANCEL_POLL_SECONDS).done:
             checkpoint()
         return self.convert(self.future.result()[0])
 
@@ -45,7 +82,7 @@ class Job(Generic[_T]):
 
     def then(self, function: Callable[[_T], _U]) -> "Job[_U]":
         """A job for `function` of this one's result. It runs on the thread that waits, so keep it light."""
-        return Job(self.future, lambda value: function(self.convert(value)))
+        return replace(cast("Job[_U]", self), convert=lambda value: function(self.convert(value)))
 
 
 class Jobs:
@@ -56,18 +93,33 @@ class Jobs:
         self._watcher = watcher
         self._timing = timing
 
+    @property
+    def slots(self) -> int:
+        return slots_of(self._executor)
+
     def submit(self, function: Callable[..., _T], *arguments: Any) -> Job[_T]:
-        future = self._executor.submit(_timed, self._watcher, function, *arguments)
+        """On a cluster, `function` gets copies of its arguments: it must return all that it has to say."""
+        executor, sent = self._executor, None
+        if isinstance(executor, Cluster):
+            with watched_by(self._watcher):
+                sent = executor.send(_timed, None, _whole, function, *arguments)
+        start = executor.keep if isinstance(executor, Cluster) else executor.submit
+        future = sent or start(_timed, self._watcher, function, *arguments)
         future.add_done_callback(self._account)
-        return Job(future, lambda value: value)
+        return Job(future, lambda value: value, _SENT_JOB_BYTES if sent else None)
 
     def _account(self, future: "Future[tuple[Any, float]]") -> None:
         if not future.cancelled() and future.exception() is None:
             self._timing.job_seconds += future.result()[1]
 
 
-def _timed(watcher: Watcher, function: Callable[..., _T], *arguments: Any) -> tuple[_T, float]:
+def _whole(function: Callable[..., Any], *arguments: Any) -> Any:
+    result = function(*arguments)
+    return list(result) if isinstance(result, Iterator) else result
+
+
+def _timed(watcher: Watcher | None, function: Callable[..., _T], *arguments: Any) -> tuple[_T, float]:
     began = time.perf_counter()
-    with watched_by(watcher):
+    with watched_by(watcher) if watcher else nullcontext():
         checkpoint()
         return function(*arguments), time.perf_counter() - began

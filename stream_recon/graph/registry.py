@@ -1,10 +1,10 @@
 """Finding plugins, and looking up their components and pipelines by name."""
 
-import importlib.util
 import inspect
 import itertools
 import sys
 import traceback
+import uuid
 from collections.abc import Iterable
 from importlib.metadata import entry_points
 from pathlib import Path
@@ -21,7 +21,23 @@ Plugin = str | Path | ModuleType | type[Component]
 
 YAML_SUFFIXES = (".yaml", ".yml")
 _REQUIRED_ATTRIBUTES = {"stage": ("takes", "makes"), "calibrator": ("produces",)}
-_module_numbers = itertools.count()
+
+
+class FileModule(ModuleType):
+    """A plugin file's module. It keeps its source, for workers that cannot see the file."""
+
+    __source__: bytes
+
+    @classmethod
+    def load(cls, name: str, path: str, source: bytes) -> "FileModule":
+        module = sys.modules[name] = cls(name)
+        module.__file__, module.__source__ = path, source
+        try:
+            exec(compile(source, path, "exec", dont_inherit=True), vars(module))
+        except BaseException:
+            del sys.modules[name]
+            raise
+        return module
 
 
 def _shipped_pipelines() -> Path:
@@ -121,10 +137,7 @@ def _classes_in(module: ModuleType) -> list[type[Component]]:
 def _import_file(path: Path) -> ModuleType:
     if not path.is_file():
         raise PluginError("no such file")
-    # A name of our own, so that a file called numpy.py or grappa.py hides nothing.
-    spec = importlib.util.spec_from_file_location(f"stream_recon_file_plugin_{next(_module_numbers)}", path)
-    if spec is None or spec.loader is None:
+    if path.suffix != ".py":
         raise PluginError("a plugin file must end in .py")
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    exec(compile(path.read_bytes(), str(path), "exec", dont_inherit=True), vars(module))
-    return module
+    # A name of our own, so that a file called numpy.py hides nothing, nor one client's file another's on a worker.
+    return FileModule.load(f"stream_recon_file_plugin_{uuid.uuid4().hex}", str(path), path.read_bytes())

@@ -25,6 +25,10 @@ class OutputError(StreamReconError):
     """A result cannot be written."""
 
 
+class ClusterError(StreamReconError):
+    """A Dask cluster cannot be used, or has failed."""
+
+
 class CancelledError(StreamReconError):
     """The run that this work belongs to has been stopped."""
 

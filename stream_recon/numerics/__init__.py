@@ -4,7 +4,7 @@ from stream_recon.numerics.composite import CompositeKernel
 from stream_recon.numerics.fourier import crop_fov, fft, ifft, resize
 from stream_recon.numerics.linalg import coil_covariance, gram, gram_of_blocks, whitening_matrix
 from stream_recon.numerics.noise_level import noise_deviation
-from stream_recon.numerics.planes import Plane, fill_by_planes, planes_of, with_missing_from
+from stream_recon.numerics.planes import Plane, fill_by_planes, map_planes, planes_of, with_missing_from
 from stream_recon.numerics.reference import apodised_images, dense_centre, make_reference
 from stream_recon.numerics.sampling import (
     analyse_sampling,
@@ -40,6 +40,7 @@ __all__ = [
     "live_coils",
     "make_reference",
     "map_blocks",
+    "map_planes",
     "noise_deviation",
     "planes_of",
     "reference_slabs",

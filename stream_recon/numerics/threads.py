@@ -20,6 +20,7 @@ from stream_recon.model.feedback import checkpoint
 _Block = TypeVar("_Block")
 _Result = TypeVar("_Result")
 _THREAD_NAME = "stream-recon-block"
+_one_core = contextvars.ContextVar("one_core", default=False)
 
 
 def core_count() -> int:
@@ -27,8 +28,8 @@ def core_count() -> int:
 
 
 def threads_available() -> int:
-    """One inside a block, whose siblings already occupy the other cores."""
-    return 1 if threading.current_thread().name.startswith(_THREAD_NAME) else core_count()
+    """One inside a block or a cluster's task, whose siblings already occupy the other cores."""
+    return 1 if _one_core.get() or threading.current_thread().name.startswith(_THREAD_NAME) else core_count()
 
 
 @functools.cache
@@ -83,6 +84,16 @@ def single_threaded_blas() -> Iterator[None]:
             _BlasLimit.users -= 1
             if not _BlasLimit.users and _BlasLimit.limiter and not sys.is_finalizing():
                 _on_a_fresh_thread(_BlasLimit.limiter.restore_original_limits)
+
+
+@contextmanager
+def on_one_core() -> Iterator[None]:
+    token = _one_core.set(True)
+    try:
+        with single_threaded_blas():
+            yield
+    finally:
+        _one_core.reset(token)
 
 
 def map_blocks(function: Callable[[_Block], _Result], blocks: Iterable[_Block]) -> Iterator[_Result]:
