@@ -5,7 +5,7 @@ import scipy
 from pydantic import Field
 
 from stream_recon import Array, Combiner, Noise, Reference, checkpoint
-from stream_recon.numerics import coil_covariance
+from stream_recon.numerics import coil_covariance, image_norm
 from stream_recon_combiners.weights import coil_norm, matched_weights, normalised, reference_weights
 
 
@@ -21,6 +21,10 @@ class RootSumOfSquares(Combiner):
 
     def combine(self, coil_images: Array, prepared: None) -> Array:
         return coil_norm(coil_images)
+
+    def combine_kspace(self, kspace: Array, shape: tuple[int, ...], prepared: None) -> Array | None:
+        # A subclass's own `combine` must not be bypassed.
+        return image_norm(kspace, shape) if type(self).combine is RootSumOfSquares.combine else None
 
 
 class SnrOptimal(Combiner):

@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from stream_recon import Array, Reference
-from stream_recon.numerics import gram_of_blocks
-from stream_recon_grappa.kernel import Stencil, anchor_blocks, outermost
+from stream_recon_grappa.kernel import Stencil, outermost
+from stream_recon_grappa.moments import Moments, weighted_moments
 from stream_recon_grappa.risk import Risk
 from stream_recon_grappa.spectrum import Spectrum
 
@@ -16,7 +16,6 @@ _WIDE_GAP = 4
 # Keeps empty stretches of a noise-free reference from taking all the weight.
 _ENERGY_FLOOR = 1e-6
 _SINGLE_PRECISION_RANGE = 1e-5
-_GRAM_BLOCK_COLUMNS = 2048
 
 
 def fit_positions(stencil: Stencil, shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -80,20 +79,20 @@ class Fit:
         if cap:
             self._floor = max(cap * edge_peak(self._relative_energy[0], stencil.width), _ENERGY_FLOOR)
 
-    def _amplitudes(self, anchors: Array) -> Array:
-        energy = self.stencil.gather(self._relative_energy, anchors, self._columns).mean(axis=0)
-        return self.scale * np.maximum(energy, self._floor) ** (-self.balance / 2)
-
-    def _equations(self, anchors: Array) -> Array:
-        """Sources above targets, a column for each position."""
-        stencils = self.stencil, Stencil(self.stencil.targets, self.stencil.targets, width=1)
-        equations = np.concatenate([each.gather(self.reference.data, anchors, self._columns) for each in stencils])
-        equations *= self._amplitudes(anchors).astype(np.float32)
-        return equations
+    @functools.cached_property
+    def _weights(self) -> Array:
+        """Of each equation's squared misfit: (anchor, kx)."""
+        energy = self.stencil.gather(self._relative_energy, self._anchors, self._columns).mean(axis=0)
+        return (np.maximum(energy, self._floor) ** -self.balance).reshape(len(self._anchors), -1)
 
     @functools.cached_property
     def _all_equations(self) -> Array:
-        return self._equations(self._anchors)
+        """Sources above targets, a column for each position."""
+        stencils = self.stencil, Stencil(self.stencil.targets, self.stencil.targets, width=1)
+        data = self.reference.data
+        equations = np.concatenate([each.gather(data, self._anchors, self._columns) for each in stencils])
+        equations *= (self.scale * np.sqrt(self._weights.ravel())).astype(np.float32)
+        return equations
 
     @property
     def sources(self) -> Array:
@@ -106,12 +105,12 @@ class Fit:
         return self._all_equations[self.unknowns :].T
 
     @functools.cached_property
-    def _analysis(self) -> tuple[Array, Spectrum]:
+    def _analysis(self) -> tuple[Moments, Spectrum]:
         """Single precision is twice as fast, and enough unless its rounding reaches the smallest eigenvalue."""
-        for precision, complex_type in ((np.float32, np.complex64), (np.float64, np.complex128)):
-            blocks = anchor_blocks(self._anchors, self._columns, _GRAM_BLOCK_COLUMNS)
-            moments = gram_of_blocks(self._equations, blocks, precision).conj()
-            spectrum = Spectrum(moments[: self.unknowns, : self.unknowns].astype(complex_type))
+        for precision in (np.complex64, np.complex128):
+            data = np.multiply(self.reference.data, self.scale, dtype=precision)
+            moments = weighted_moments(data, self.stencil, self._anchors, self._weights)
+            spectrum = Spectrum(moments.gram.astype(precision))
             if spectrum.values[0] > _SINGLE_PRECISION_RANGE * spectrum.values[-1]:
                 break
         return moments, spectrum
@@ -121,16 +120,16 @@ class Fit:
         return self._analysis[1]
 
     @property
-    def _moments(self) -> Array:
+    def _moments(self) -> Moments:
         return self._analysis[0]
 
     @property
     def gram(self) -> Array:
-        return self._moments[: self.unknowns, : self.unknowns]
+        return self._moments.gram
 
     @property
     def cross(self) -> Array:
-        return self._moments[: self.unknowns, self.unknowns :]
+        return self._moments.cross
 
     @property
     def eigenvalues(self) -> Array:
@@ -144,7 +143,7 @@ class Fit:
 
     @functools.cached_property
     def risk(self) -> Risk:
-        weights = np.square(self._amplitudes(self._anchors)).reshape(len(self._anchors), -1)
+        weights = self.scale**2 * self._weights
         return Risk(self.reference, self.stencil, self._anchors, weights, self.spectrum, self.cross)
 
     @property
@@ -156,7 +155,7 @@ class Fit:
     @property
     def target_energy(self) -> float:
         """|targets|^2"""
-        return float(self._moments.diagonal()[self.unknowns :].real.sum())
+        return self._moments.target_energy
 
     def residual(self, weights: Array) -> float:
         """|sources @ weights - targets| / |targets|"""

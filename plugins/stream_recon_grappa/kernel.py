@@ -61,17 +61,22 @@ class Stencil:
 
         Beyond the edges of `data` they are zero.
         """
-        coils, *_, samples = data.shape
         count = columns.stop - columns.start
-        first = columns.start - self.width // 2
-        start, stop = max(first, 0), min(first + count + self.width - 1, samples)
-        lines = np.zeros((len(self.sources), coils, len(anchors), count + self.width - 1), data.dtype)
-        positions = self.sources[:, np.newaxis] + anchors
-        source, anchor = np.nonzero(((positions >= 0) & (positions < data.shape[1:3])).all(axis=-1))
-        kz, ky = positions[source, anchor].T
-        lines[source, :, anchor, start - first : stop - first] = data[:, kz, ky, start:stop].swapaxes(0, 1)
+        lines = gather_lines(data, self.sources, anchors, columns.start - self.width // 2, count + self.width - 1)
         windows = np.lib.stride_tricks.sliding_window_view(lines, count, axis=-1)
-        return windows.transpose(0, 3, 1, 2, 4).reshape(self.unknowns(coils), -1)
+        windows = windows.reshape(len(self.sources), len(data), *windows.shape[1:])
+        return windows.transpose(0, 3, 1, 2, 4).reshape(self.unknowns(len(data)), -1)
+
+
+def gather_lines(data: Array, offsets: Array, anchors: Array, first: int, samples: int) -> Array:
+    """(offset x coil, anchor, kx): `samples` from kx `first` on, of the lines at these (kz, ky) offsets, or zeros."""
+    start, stop = max(first, 0), min(first + samples, data.shape[-1])
+    lines = np.zeros((len(offsets), len(data), len(anchors), samples), data.dtype)
+    positions = offsets[:, np.newaxis] + anchors
+    offset, anchor = np.nonzero(((positions >= 0) & (positions < data.shape[1:3])).all(axis=-1))
+    kz, ky = positions[offset, anchor].T
+    lines[offset, :, anchor, start - first : stop - first] = data[:, kz, ky, start:stop].swapaxes(0, 1)
+    return lines.reshape(-1, len(anchors), samples)
 
 
 def anchor_blocks(anchors: Array, columns: slice, block_columns: int = _BLOCK_COLUMNS) -> Iterator[Array]:

@@ -7,10 +7,12 @@ import numpy as np
 
 from stream_recon import Array, DataError, KSpace, Noise, Reconstructor, Sampling
 from stream_recon.numerics import map_blocks
-from stream_recon_grappa.kernel import GrappaKernel, Stencil, anchor_blocks
+from stream_recon_grappa.kernel import GrappaKernel, Stencil, anchor_blocks, gather_lines
 from stream_recon_grappa.local_kernels import LocalKernels
+from stream_recon_grappa.segments import Segments
 from stream_recon_grappa.unmixing import noise_paths
 
+_BLOCK_COLUMNS = 2048
 _TRIAL_COLUMNS = 32
 _TRIAL_KERNEL = (1, 2, 3)
 
@@ -61,15 +63,20 @@ class Grappa(Reconstructor):
             raise DataError(
                 f"the kernel was made for {calibration.lattice} or other coils, but the data are {sampling}"
             )
-        filled = kspace.data.copy()
+        filled, readout = kspace.data.copy(), sampling.readout
+        segments = Segments(readout.stop - readout.start, stencil.width)
+        taps = calibration.weights.reshape(len(stencil.sources), stencil.width, coils, -1).transpose(1, 3, 0, 2)
+        kernel = segments.of_taps(taps.reshape(*taps.shape[:2], -1))
+        first = readout.start - stencil.width // 2
 
         def fill(anchors: Array) -> None:
-            sources = stencil.gather(kspace.data, anchors, sampling.readout)
-            predicted = (calibration.weights.T @ sources).reshape(len(stencil.targets), coils, len(anchors), -1)
+            sources = segments.of_samples(gather_lines(kspace.data, stencil.sources, anchors, first, segments.samples))
+            predicted = segments.to_positions(kernel @ sources, len(anchors))
+            predicted = predicted.reshape(len(stencil.targets), coils, len(anchors), -1)
             target, anchor, kz, ky = wanted_targets(sampling, stencil, anchors)
-            filled[:, kz, ky, sampling.readout] = predicted[target, :, anchor].swapaxes(0, 1)
+            filled[:, kz, ky, readout] = predicted[target, :, anchor].swapaxes(0, 1)
 
-        for _ in map_blocks(fill, anchor_blocks(lattice_anchors(sampling, stencil), sampling.readout)):
+        for _ in map_blocks(fill, anchor_blocks(lattice_anchors(sampling, stencil), readout, _BLOCK_COLUMNS)):
             pass
         return filled
 

@@ -8,6 +8,7 @@ from stream_recon import Array, Reference
 from stream_recon.numerics import gram
 from stream_recon_grappa.fit import Fit
 from stream_recon_grappa.kernel import Stencil
+from stream_recon_grappa.moments import Moments
 from stream_recon_grappa.spectrum import Spectrum
 
 # Ten for each unknown of the largest kernel. A volume's reference has many times more.
@@ -44,8 +45,11 @@ class _PartialFit(Fit):
         return self._shared.equations[self._rows]
 
     @functools.cached_property
-    def _moments(self) -> Array:
-        return self._shared.moments[np.ix_(self._rows, self._rows)]
+    def _moments(self) -> Moments:
+        sources, targets = np.split(self._rows, [self.unknowns])
+        moments = self._shared.moments
+        energy = float(moments.diagonal()[targets].real.sum())
+        return Moments(moments[np.ix_(sources, sources)], moments[np.ix_(sources, targets)], energy)
 
     @functools.cached_property
     def spectrum(self) -> Spectrum:

@@ -98,6 +98,10 @@ class Combiner(Component):
     def combine(self, coil_images: Array, prepared: Any) -> Array:
         """Return (z, y, x) from (coil, z, y, x)."""
 
+    def combine_kspace(self, kspace: Array, shape: Shape, prepared: Any) -> Array | None:
+        """Optional: the same result from the coils' k-space, resized to `shape`, without holding all their images."""
+        return None
+
 
 class Metric(Component):
     """Puts a number on an image, or makes a map of it.

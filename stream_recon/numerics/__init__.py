@@ -1,7 +1,7 @@
 """Numerical building blocks, public to plugins. SciPy's heavy parts load on first use."""
 
 from stream_recon.numerics.composite import CompositeKernel
-from stream_recon.numerics.fourier import crop_fov, fft, ifft, resize
+from stream_recon.numerics.fourier import crop_fov, fft, ifft, image_norm, resize
 from stream_recon.numerics.linalg import coil_covariance, gram, gram_of_blocks, whitening_matrix
 from stream_recon.numerics.noise_level import noise_deviation
 from stream_recon.numerics.planes import Plane, fill_by_planes, map_planes, planes_of, with_missing_from
@@ -36,6 +36,7 @@ __all__ = [
     "gram",
     "gram_of_blocks",
     "ifft",
+    "image_norm",
     "kspace_from_array",
     "live_coils",
     "make_reference",

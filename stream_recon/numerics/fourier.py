@@ -1,12 +1,15 @@
 """The one FFT convention: orthonormal, with the centre at index N // 2 in both domains."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy
 
 from stream_recon.model.arrays import SPATIAL_AXES, Array
-from stream_recon.numerics.threads import threads_available
+from stream_recon.numerics.threads import map_blocks, threads_available
+
+_COIL_GROUPS = 8
 
 
 def fft(image: Array, axes: Sequence[int] = SPATIAL_AXES) -> Array:
@@ -19,9 +22,36 @@ def ifft(kspace: Array, axes: Sequence[int] = SPATIAL_AXES) -> Array:
 
 def _centred(transform: Callable[..., Array], array: Array, axes: Sequence[int]) -> Array:
     axes = [axis for axis in axes if array.shape[axis] > 1] or axes
-    shifted = np.fft.ifftshift(array, axes)
-    result = transform(shifted, axes=axes, norm="ortho", overwrite_x=True, workers=threads_available())
-    return np.fft.fftshift(result, axes)
+    options = {"axes": axes, "norm": "ortho", "overwrite_x": True, "workers": threads_available()}
+    if not np.iscomplexobj(array) or any(array.shape[axis] % 2 for axis in axes):
+        return np.fft.fftshift(transform(np.fft.ifftshift(array, axes), **options), axes)
+    # Along an even axis a shift by half is a change of every other sign in the other domain, which needs no copy.
+    signs = [_signs(array.shape[axis], array.ndim - 1 - axis % array.ndim) for axis in axes]
+    before = functools.reduce(np.multiply, signs)
+    result = transform(array * before, **options)
+    result *= -before if sum(array.shape[axis] // 2 for axis in axes) % 2 else before
+    return result
+
+
+def _signs(length: int, later_axes: int) -> Array:
+    return np.tile(np.array([1, -1], np.complex64), length // 2).reshape(-1, *[1] * later_axes)
+
+
+def image_norm(kspace: Array, shape: Sequence[int]) -> Array:
+    """The root sum of squares of the images of (coil, ...) k-space, resized to `shape`, without holding them all."""
+
+    def energy(coils: Array) -> Array:
+        # In double precision: squares of raw samples can leave float32's range.
+        total = np.zeros((*shape[:-1], 2 * shape[-1]))
+        for coil in coils:
+            # Where k-space has its centre changes only the phase.
+            image = scipy.fft.ifftn(resize(coil, shape), axes=axes, norm="ortho")
+            total += np.square(image.view(image.real.dtype), dtype=np.float64)
+        return total[..., ::2] + total[..., 1::2]
+
+    axes = [axis for axis, size in enumerate(shape) if size > 1] or None
+    groups = np.array_split(kspace, min(len(kspace), _COIL_GROUPS))
+    return np.fft.fftshift(np.sqrt(functools.reduce(np.add, map_blocks(energy, groups))).astype(np.float32))
 
 
 def resize(array: Array, shape: Sequence[int], centre: Sequence[int] | None = None) -> Array:

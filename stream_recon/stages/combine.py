@@ -39,8 +39,9 @@ def reference_for(kspace: KSpace, method: Combiner) -> Reference:
 
 def run_combiner(method: Combiner, kspace: KSpace, prepared: Any) -> Array:
     grid = ImageGrid.of(kspace)
-    combined = checked_array(method.combine(grid.coil_images(kspace), prepared), grid.transform, method)
-    return resize(combined, grid.final) * np.float32(grid.scale(kspace))
+    if (combined := method.combine_kspace(kspace.data, grid.transform, prepared)) is None:
+        combined = method.combine(grid.coil_images(kspace), prepared)
+    return resize(checked_array(combined, grid.transform, method), grid.final) * np.float32(grid.scale(kspace))
 
 
 def _image_header(kspace: KSpace) -> Array:
