@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,10 @@ class PackedLines:
     def at(cls, present: Array, blocks: Sequence[Array]) -> "PackedLines":
         """For `blocks` that hold a line for each of the `present` places, in their order."""
         return cls(blocks, np.where(present, present.cumsum().reshape(present.shape) - 1, -1))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        own = self.compact()
+        return PackedLines, (own.blocks, own.numbers)
 
     @property
     def shape(self) -> Shape:

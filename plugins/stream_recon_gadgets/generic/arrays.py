@@ -81,7 +81,7 @@ class KSpaceGadget(ArrayGadget):
 
     def process(self, message: ImageArray) -> Iterator[Output]:
         skipped = self.skip_processing_meta_field in first_meta(message) or not message.data.size
-        yield message if skipped else self._context.jobs.submit(self.change, message)
+        yield message if skipped else self._context.jobs.submit(self._worker.change, message)
 
     @abstractmethod
     def change(self, array: ImageArray) -> ImageArray: ...

@@ -14,12 +14,15 @@ class GenericGadget(Stage, GadgetProperties):
     inert_properties: ClassVar[frozenset[str]] = GadgetProperties.inert_properties | {"time_tick"}
 
     def start(self, context: Context) -> None:
+        self._header = context.header
+        # What jobs run on: the properties and the header without the run's state, so that it can go to a worker.
+        self._worker = self.model_copy()
         self._context = context
 
     def encoding_of(self, index: int, buffer: ReconBuffer) -> Encoding:
         """From the header or, on a connection that has none, as far as the buffer describes it."""
-        if self._context.header.encodings:
-            return self._context.header.encoding(index)
+        if self._header.encodings:
+            return self._header.encoding(index)
         return Encoding(_space(buffer.sampling, "encoded"), _space(buffer.sampling, "recon"))
 
 

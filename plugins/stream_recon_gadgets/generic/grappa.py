@@ -60,7 +60,7 @@ class CartesianGrappa(Unaliasing):
                     f"the reference has only {size} lines along {axis} for a kernel that spans {span}, so the images "
                     "may stay aliased; use a smaller kernel, or pruno in this gadget's place"
                 )
-        yield self._context.jobs.submit(self._arrays, frames, lattice, calibrations, waveforms)
+        yield self._context.jobs.submit(self._worker._arrays, frames, lattice, calibrations, waveforms)
 
     def _arrays(
         self, frames: Frames, lattice: Lattice, calibrations: Calibrations, waveforms: tuple[Waveform, ...]

@@ -60,7 +60,7 @@ class NativeReconstruction(Unaliasing):
             key = group.index, frames.shape
             reference = calibrations.get((*key, "block"), functools.partial(frames.dense_reference, group, False))
             for_maps = frames.dense_reference(group)
-            submit = functools.partial(self._context.jobs.submit, self.combination, frames)
+            submit = functools.partial(self._context.jobs.submit, self._worker.combination, frames)
             weights = calibrations.get(key, functools.partial(submit, for_maps, coils))
             for frame in group.frames:
                 outputs = list(self._stages.push(_kspace(frames, group, frame, reference)))

@@ -16,7 +16,7 @@ _WIDTH_HELP = "The ramp along {}, as a share of the axis."
 
 class _PartialFourier(KSpaceGadget):
     def change(self, array: ImageArray) -> ImageArray:
-        header, shape, ranges = self._context.header, array.data.shape[4:], sampled_ranges(array)
+        header, shape, ranges = self._header, array.data.shape[4:], sampled_ranges(array)
         steps = header.encoding(space_of(array)).acceleration if header.encodings else (1, 1)
         for axis, step in enumerate(steps):
             # Undersampling alone can leave the two halves this unequal.

@@ -119,7 +119,8 @@ class EigenChannel(_Averaging):
 
     def process(self, message: ReconData) -> Iterator[Output]:
         bases = [self._basis(index, bit) for index, bit in enumerate(message.bits)]
-        yield self._context.jobs.submit(_rotated, message, bases)
+        # Not a job: sending all coils to a worker would cost more than mixing them.
+        yield _rotated(message, bases)
 
     def _basis(self, index: int, bit: ReconBit) -> Array | None:
         """(slice, S, N, component, coil), where S and N may stop short of the data's."""

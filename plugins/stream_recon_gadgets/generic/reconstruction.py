@@ -63,6 +63,10 @@ class Calibrations:
     def __init__(self, keep: bool) -> None:
         self._known: dict[Any, Any] | None = {} if keep else None
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """What another process learns does not come back."""
+        return Calibrations, (False,)
+
     def get(self, key: Any, learn: Callable[[], _T]) -> _T:
         if self._known is None:
             return learn()
@@ -100,7 +104,7 @@ class Reconstruction(GenericGadget):
             reference, calibrations = self._reference(space, bit)
             if not bit.data.size:
                 continue
-            require_reconstructable(self._context.header, space, bit.data.headers)
+            require_reconstructable(self._header, space, bit.data.headers)
             reference = reference or cropped(bit.data, keep_centre=True)
             frames = Frames(space, self.encoding_of(space, bit.data), bit.data, reference)
             if not frames.groups:
@@ -139,7 +143,7 @@ class Reconstruction(GenericGadget):
         return np.conjugate(maps, out=maps)
 
     def labels(self, frames: Frames) -> Labels:
-        return Labels(self._context.header, frames.space, frames.encoding, frames.buffer, frames.centre_lines)
+        return Labels(self._header, frames.space, frames.encoding, frames.buffer, frames.centre_lines)
 
     def image_array(self, labels: Labels, space: int, images: Array, waveforms: tuple[Waveform, ...]) -> ImageArray:
         if not np.isfinite(images).all():
@@ -212,7 +216,7 @@ class CartesianFFT(Reconstruction):
     def reconstruct(
         self, frames: Frames, calibrations: Calibrations, waveforms: tuple[Waveform, ...]
     ) -> Iterator[Output]:
-        yield self._context.jobs.submit(self._arrays, frames, calibrations, waveforms)
+        yield self._context.jobs.submit(self._worker._arrays, frames, calibrations, waveforms)
 
     def _arrays(self, frames: Frames, calibrations: Calibrations, waveforms: tuple[Waveform, ...]) -> Message:
         def prepare(group: Group) -> Callable[[Index], Array]:

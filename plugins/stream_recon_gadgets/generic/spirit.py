@@ -40,7 +40,7 @@ class CartesianSpirit(Reconstruction):
     def reconstruct(
         self, frames: Frames, calibrations: Calibrations, waveforms: tuple[Waveform, ...]
     ) -> Iterator[Output]:
-        yield self._context.jobs.submit(self._array, frames, calibrations, waveforms)
+        yield self._context.jobs.submit(self._worker._array, frames, calibrations, waveforms)
 
     def _array(self, frames: Frames, calibrations: Calibrations, waveforms: tuple[Waveform, ...]) -> Message:
         scale = np.float32(frames.noise_scale(lattice_only=False)[0])

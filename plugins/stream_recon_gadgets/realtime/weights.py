@@ -81,6 +81,7 @@ class WeightsCalculator(Stage, GadgetProperties):
     )
 
     def start(self, context: Context) -> None:
+        self._worker = self.model_copy()
         self._jobs, self._header = context.jobs, context.header
         self._histories: dict[int, _History] = {}
 
@@ -93,7 +94,7 @@ class WeightsCalculator(Stage, GadgetProperties):
         enough = stencil is None or block.stop - block.start >= max(_MIN_CALIBRATION_LINES, stencil.span[1])
         if enough and (history.fitted_for != (acceleration, block) or history.has_drifted(self.refit_change)):
             history.fitted, history.fitted_for = history.kspace.copy(), (acceleration, block)
-            weights = self._jobs.submit(self._weights, history.fitted, block, stencil)
+            weights = self._jobs.submit(self._worker._weights, history.fitted, block, stencil)
             yield weights.then(lambda data: UnmixingWeights(data, number, acceleration))
         else:
             yield UnmixingWeights(None, number, acceleration)
