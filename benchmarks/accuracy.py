@@ -10,9 +10,9 @@ import stream_recon as sr
 PEERS = ("zero_filled", "gadgetron", "pygrappa_default", "pygrappa_best", "bart_best")
 
 
-def error_or_none(case: Case, pipeline: str) -> float | None:
+def error_or_none(case: Case, pipeline: str, metric: str = "nrmse") -> float | None:
     try:
-        return case.error(pipeline)
+        return case.score(case.image(pipeline).pixels, metric)
     except sr.StageError:
         return None
 
@@ -27,6 +27,8 @@ def main() -> None:
     parser.add_argument("pipelines", nargs="*", default=["grappa", "sparse-pruno"])
     pipelines = parser.parse_args().pipelines
     print_table("Errors", ["Case", *pipelines, *PEERS], (row(case, pipelines) for case in peer_cases()))
+    similarities = ([case.name, *(error_or_none(case, name, "ssim") for name in pipelines)] for case in peer_cases())
+    print_table("SSIM", ["Case", *pipelines], similarities)
     (gadgetron,) = sr.read_images(SHARED / "gadgetron/captures/reference/skyra_r3.Grappa_Complex_unfiltered.h5")
     for pipeline in pipelines:
         (image,) = sr.reconstruct(SHARED / "data/skyra_r3.h5", pipeline)

@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import logging
 import subprocess
 import tempfile
 from collections.abc import Iterator
@@ -127,6 +128,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", default=["peers", "lesions", "others"], help="these, or sweep")
     parser.add_argument("--repeats", type=int, default=3, help="each time is the shortest of so many")
     arguments = parser.parse_args()
+    logging.getLogger("stream_recon").setLevel(logging.ERROR)
     parts = {"peers": lambda: peers(arguments.repeats), "lesions": lesions, "others": others, "sweep": sweep}
     for name in arguments.parts:
         parts[name]()

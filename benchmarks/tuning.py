@@ -1,6 +1,7 @@
 """The error of each automatic value over that of the best value in a sweep. The target is at most 1.1."""
 
 import argparse
+import logging
 from collections.abc import Sequence
 from statistics import geometric_mean
 
@@ -30,11 +31,13 @@ def main() -> None:
     parser.add_argument("pipelines", nargs="*", help="by default all that have sweeps")
     parser.add_argument("--only", default="", help="the sweeps with this in their name, such as 'weight'")
     parser.add_argument("--cases", nargs="+", choices=GROUPS, default=list(GROUPS))
+    parser.add_argument("--every", type=int, default=1, metavar="N", help="only every Nth case, from the second")
     parser.add_argument("--each-case", action="store_true", help="also print a table for each sweep")
     options = parser.parse_args()
+    logging.getLogger("stream_recon").setLevel(logging.ERROR)
     if unknown := set(options.pipelines) - {sweep.pipeline for sweep in SWEEPS}:
         parser.error(f"there are no sweeps for {', '.join(sorted(unknown))}")
-    groups = [list(GROUPS[name]()) for name in options.cases]
+    groups = [list(GROUPS[name]())[min(options.every - 1, 1) :: options.every] for name in options.cases]
     rows = [
         [sweep, *(cell for cases in groups for cell in summary(sweep, cases, options.each_case))]
         for sweep in SWEEPS

@@ -10,6 +10,9 @@ from experiments.common import brain, lattice_mask, peer_errors, phantom, with_n
 from stream_recon import Array
 from stream_recon.numerics import fft, ifft
 
+# The check for aliasing changes no pixel.
+UNCHECKED = {"reconstruct.check_aliasing": False}
+
 
 @dataclass(frozen=True)
 class Case:
@@ -30,7 +33,7 @@ class Case:
         return sr.measure(pixels, sr.combine(self.full), metric)
 
     def error(self, pipeline: str, settings: Mapping[str, Any] | None = None) -> float:
-        return self.score(self.image(pipeline, settings).pixels)
+        return self.score(self.image(pipeline, {**UNCHECKED, **(settings or {})}).pixels)
 
 
 def peer_cases() -> Iterator[Case]:

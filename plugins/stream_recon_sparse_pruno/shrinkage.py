@@ -9,7 +9,7 @@ _PIXEL = 2
 # Of the threshold, for the two straight bands and the diagonal one, which holds least of a natural image.
 _BAND_WEIGHTS = (1.0, 1.0, 1.5)
 # Faint lesions lie in the real part's coarser details, so each level's threshold there is this share of the last.
-_COARSER_REAL = 0.3
+_COARSER_REAL = 0.15
 _IMAGINARY = 0.85
 
 
