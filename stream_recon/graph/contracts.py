@@ -5,7 +5,7 @@ Each is a pydantic model. Its fields are its parameters, declared once for valid
 
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from pydantic import BaseModel, ConfigDict
@@ -122,8 +122,9 @@ class Metric(Component):
 class Context:
     """A stage's view of its run.
 
-    `upstream` holds the stages that feed this one, directly or not, the nearest first. `ordinal` counts the stages
-    of the same class before it in the pipeline. `pipeline` is the YAML text, with every parameter written out.
+    `upstream` holds the stages that feed this one, directly or not, and `downstream` those that it feeds, each with
+    the nearest first. `ordinal` counts the stages of the same class before it in the pipeline. `pipeline` is the YAML
+    text, with every parameter written out.
     """
 
     name: str
@@ -133,6 +134,7 @@ class Context:
     ordinal: int
     pipeline: str
     noise: NoiseLibrary | None = None
+    downstream: Mapping[str, "Stage"] = field(default_factory=dict)
 
 
 Output = Message | Job[Any]

@@ -117,8 +117,9 @@ class Run:
             name, timing = planned.name, self.timings[planned.name]
             inbox, shared = connect(planned.inputs, (Message,))
             jobs = Jobs(executor, functools.partial(self._watch, name), timing)
+            fed = {later.name: later.stage for later in self._plan.stages if name in later.upstream}
             context = Context(
-                name, self._scan.header, jobs, planned.upstream, planned.ordinal, self._plan.text, self._noise
+                name, self._scan.header, jobs, planned.upstream, planned.ordinal, self._plan.text, self._noise, fed
             )
             self._channels.append(pending := Channel[Any](self._queue_bytes * core_count()))
             stage = planned.stage.model_copy(deep=True)

@@ -1,5 +1,6 @@
 """Numerical building blocks, public to plugins. SciPy's heavy parts load on first use."""
 
+from stream_recon.numerics.aliasing import AliasedFrame
 from stream_recon.numerics.composite import CompositeKernel
 from stream_recon.numerics.fourier import crop_fov, fft, ifft, image_norm, resize
 from stream_recon.numerics.linalg import coil_covariance, gram, gram_of_blocks, whitening_matrix
@@ -19,6 +20,7 @@ from stream_recon.numerics.wavelets import Wavelet
 from stream_recon.numerics.windows import reference_slabs, slab_at, window_covariance
 
 __all__ = [
+    "AliasedFrame",
     "CompositeKernel",
     "Plane",
     "Wavelet",

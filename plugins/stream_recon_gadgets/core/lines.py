@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from pydantic import BeforeValidator
 
-from stream_recon import IMAGE_HEADER, READOUT_HEADER, Array, Flag, has_flag
+from stream_recon import IMAGE_HEADER, READOUT_HEADER, Array, Flag, PackedLines, has_flag
+from stream_recon.numerics import AliasedFrame
 
 GEOMETRY = ("position", "read_dir", "phase_dir", "slice_dir", "patient_table_position")
 LOOPS = ("average", "slice", "contrast", "phase", "repetition", "set")
@@ -43,6 +44,13 @@ def joined_headers(parts: Iterable[Array]) -> Array:
 def take_headers(headers: Array, indices: Array) -> Array:
     """`headers[indices]`, which NumPy would copy field by field."""
     return headers.view(f"V{headers.itemsize}")[indices].view(headers.dtype)
+
+
+def aliased_frame(lines: PackedLines, frame: tuple[int, ...], wanted: Array | None = None) -> AliasedFrame:
+    """Of all the lines at this (slice, S, N), or only the `wanted` ones (kz, ky)."""
+    numbers = lines.numbers[frame]
+    rows = np.nonzero(numbers >= 0 if wanted is None else wanted)
+    return AliasedFrame(lines.take(numbers[rows]), rows, numbers.shape)
 
 
 def image_headers(lines: Array, shape: tuple[int, ...], fov_mm: Iterable[float]) -> Array:

@@ -18,16 +18,15 @@ from stream_recon import (
     Stage,
     WarnOnce,
 )
-from stream_recon_gadgets.core.aliasing import AliasedFrame
 from stream_recon_gadgets.core.coverage import shortfalls
-from stream_recon_gadgets.core.lines import image_headers
+from stream_recon_gadgets.core.lines import aliased_frame, image_headers
 from stream_recon_gadgets.core.scan_kinds import require_reconstructable
 
 
 def _root_sum_of_squares(lines: PackedLines) -> Array:
     images = np.empty((*lines.shape[:3], 1, *lines.shape[4:]), np.complex64)
     for frame in np.ndindex(lines.shape[:3]):
-        images[frame] = AliasedFrame(lines, lines.numbers[frame]).root_sum_of_squares()
+        images[frame] = aliased_frame(lines, frame).root_sum_of_squares()
     return images
 
 

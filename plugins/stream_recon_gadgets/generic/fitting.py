@@ -5,13 +5,11 @@ import math
 import numpy as np
 
 from stream_recon import Array, DataError, Reference
-from stream_recon.numerics import gram_of_blocks
 from stream_recon_grappa import Stencil
 from stream_recon_grappa.fit import fit_positions
-from stream_recon_grappa.kernel import anchor_blocks
+from stream_recon_grappa.moments import weighted_moments
 
 _MAX_UNKNOWNS = 16384
-_BLOCK_COLUMNS = 2048
 # A ridge below this share of the diagonal is lost in the rounding of single-precision samples.
 _LEAST_RIDGE = 1e-7
 
@@ -32,15 +30,10 @@ def normal_equations(
         echo = int(np.abs(data[0].sum(axis=(0, 1))).argmax())
         start = min(max(echo - wanted // 2 - stencil.width // 2, 0), nx - 1)
         nx = min(start + wanted, nx)
-    columns = slice(start + stencil.width // 2, nx + stencil.width // 2)
-    targets = Stencil(stencil.targets, stencil.targets, width=1)
-
-    def equations(anchors: Array) -> Array:
-        return np.concatenate([stencil.gather(data, anchors, columns), targets.gather(data[:kept], anchors, columns)])
-
-    blocks = anchor_blocks(np.argwhere(np.ones((nz, ny))) - stencil.bounds[0], columns, _BLOCK_COLUMNS)
-    moments = gram_of_blocks(equations, blocks, np.float32 if volume else np.float64).conj()
-    return moments[:unknowns, :unknowns], moments[:unknowns, unknowns:]
+    block = data[..., start : nx + stencil.width - 1].astype(np.complex64 if volume else np.complex128, copy=False)
+    anchors = np.argwhere(np.ones((nz, ny))) - stencil.bounds[0]
+    gram, cross, _ = weighted_moments(block, stencil, anchors, np.ones((len(anchors), nx - start)))
+    return gram, cross.reshape(unknowns, -1, len(data))[..., :kept].reshape(unknowns, -1)
 
 
 def _check(reference: Reference, stencil: Stencil) -> None:

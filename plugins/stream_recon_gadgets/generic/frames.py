@@ -8,7 +8,6 @@ import numpy as np
 
 from stream_recon import Array, Counters, DataError, Encoding, Lattice, ReconBuffer, Reference, Sampling
 from stream_recon.numerics import analyse_sampling, make_reference
-from stream_recon_gadgets.core.aliasing import AliasedFrame
 from stream_recon_gadgets.generic.buffers import check_pair, check_slices, extent, limits_of
 from stream_recon_gadgets.generic.labels import central_readouts
 
@@ -76,11 +75,6 @@ class Frames:
         if sampling.lattice is None:
             return sampling.mask
         return sampling.mask & (sampling.lattice.coset(*np.indices(self.shape[:2])) == sampling.coset)
-
-    def aliased(self, frame: Index, wanted: Array | None = None) -> AliasedFrame:
-        """Of all the frame's lines, or only the `wanted` ones."""
-        numbers = self.buffer.lines.numbers[frame]
-        return AliasedFrame(self.buffer.lines, numbers if wanted is None else np.where(wanted, numbers, -1))
 
     def whole_reference(self, group: Group) -> Reference:
         kz, ky, kx = limits_of(self.reference)

@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from stream_recon import Array, DataError, Lattice, Message, Output, Waveform
+from stream_recon_gadgets.core.lines import aliased_frame
 from stream_recon_gadgets.generic.fitting import normal_equations, ridge_solution
 from stream_recon_gadgets.generic.frames import Frames, Group, Index
 from stream_recon_gadgets.generic.labels import G_FACTOR, SNR_MAP
@@ -65,7 +66,7 @@ class CartesianGrappa(Unaliasing):
     def _arrays(
         self, frames: Frames, lattice: Lattice, calibrations: Calibrations, waveforms: tuple[Waveform, ...]
     ) -> list[Message]:
-        coils = self.combined_coils(frames)
+        coils, lines = self.combined_coils(frames), frames.buffer.lines
         scale = self.scale(frames, lattice.acceleration)
         wants_gains = lattice.acceleration > 1 and (self.send_out_gfactor or self.send_out_snr_map)
         counts = np.minimum(frames.count, frames.reference.shape[:3])
@@ -77,7 +78,7 @@ class CartesianGrappa(Unaliasing):
             if gains is not None:
                 gains[group.index] = g_factor(weights, lattice)
             # A line between those of the lattice would count twice.
-            return lambda frame: frames.aliased(frame, frames.lattice_lines(frame)).weighted(weights, scale)
+            return lambda frame: aliased_frame(lines, frame, frames.lattice_lines(frame)).weighted(weights, scale)
 
         images, labels = images_by_group(frames, prepare), self.labels(frames)
         arrays: list[Message] = [self.image_array(labels, frames.space, images, waveforms)]

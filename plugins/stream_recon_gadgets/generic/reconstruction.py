@@ -26,6 +26,7 @@ from stream_recon import (
 from stream_recon.numerics import ifft, resize
 from stream_recon_combiners import inati_maps
 from stream_recon_gadgets.core.coverage import shortfalls
+from stream_recon_gadgets.core.lines import aliased_frame
 from stream_recon_gadgets.core.scan_kinds import require_reconstructable
 from stream_recon_gadgets.generic.base import GenericGadget, spread
 from stream_recon_gadgets.generic.buffers import (
@@ -222,6 +223,6 @@ class CartesianFFT(Reconstruction):
         def prepare(group: Group) -> Callable[[Index], Array]:
             key = group.index, frames.shape
             weights = calibrations.get(key, lambda: self.combination(frames, frames.whole_reference(group)))
-            return lambda frame: frames.aliased(frame).weighted(weights)
+            return lambda frame: aliased_frame(frames.buffer.lines, frame).weighted(weights)
 
         return self.image_array(self.labels(frames), frames.space, images_by_group(frames, prepare), waveforms)

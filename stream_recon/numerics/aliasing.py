@@ -3,12 +3,13 @@
 import functools
 import math
 import operator
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from stream_recon import Array, PackedLines
-from stream_recon.numerics import ifft, map_blocks
+from stream_recon.model.arrays import Array, Shape
+from stream_recon.numerics.fourier import ifft
+from stream_recon.numerics.threads import map_blocks
 
 _BLOCK_SAMPLES = 1 << 18
 
@@ -16,20 +17,18 @@ _BLOCK_SAMPLES = 1 << 18
 class AliasedFrame:
     """Lines that lie R apart give an image that repeats R times but for a phase ramp, so one tile of it is enough.
 
-    `numbers` (kz, ky) are the frame's `lines`, and negative where there is none.
+    `lines` are (line, coil, kx), and `rows` their kz and their ky in a k-space of `sizes` (kz, ky).
     """
 
-    def __init__(self, lines: PackedLines, numbers: Array) -> None:
-        self._coils, self._width = lines.shape[3], lines.shape[-1]
-        self._sizes, self._steps, self._offsets, places = numbers.shape, [], [], []
-        for size, indices in zip(numbers.shape, np.nonzero(numbers >= 0), strict=True):
+    def __init__(self, lines: Array, rows: Sequence[Array], sizes: Shape) -> None:
+        self._lines, (_, self._coils, self._width) = lines, lines.shape
+        self._sizes, self._steps, self._offsets, self._places = sizes, [], [], []
+        for size, indices in zip(sizes, rows, strict=True):
             step = int(np.gcd.reduce(indices - indices[:1], initial=size))
             self._steps.append(step)
             self._offsets.append(int(indices[:1].sum() - size // 2) % step)
-            places.append(((indices - size // 2) // step + size // step // 2) % (size // step))
+            self._places.append(((indices - size // 2) // step + size // step // 2) % (size // step))
         self._tile = [size // step for size, step in zip(self._sizes, self._steps, strict=True)]
-        self._places = places
-        self._lines = lines.take(numbers[numbers >= 0])
 
     def _tiles(self, coils: slice) -> Array:
         """(coil, z, y, x), about the middle of the image."""
