@@ -16,11 +16,12 @@ from timing import floor, peers, workloads
 from timing.bench import CHAIN, Bench, Line, Result, checked, figure, target
 from timing.processes import timed_command
 
-# The largest NRMSE that passes. Zero filling gives 0.24, 0.088 and 0.10; the series is mostly noise.
+# The largest NRMSE that passes. Zero filling gives 0.24, 0.088 and 0.10.
 # Gadgetron's chain compresses the coils and filters k-space, so it is further off than `grappa`.
 _CHAIN_ERRORS = {"series": 0.225, "slices": 0.055, "volume": 0.07}
-_GRAPPA_ERRORS = {"series": 0.225, "slices": 0.04, "volume": 0.03}
-_REALTIME_ERROR = 0.15
+_GRAPPA_ERRORS = {"series": 0.11, "slices": 0.04, "volume": 0.03}
+_MEAN_OF_SERIES_ERROR = 0.11
+_REALTIME_ERROR = 0.08
 _PEER_ERROR = 0.07
 _FROM_GADGETRON = 0.05
 
@@ -45,6 +46,10 @@ def _against_gadgetron(bench: Bench, name: str, ours: Result, least: float) -> I
 
 def chain(name: str, bench: Bench) -> Iterator[Line]:
     ours = bench.unpaced(name, CHAIN, _CHAIN_ERRORS[name])
+    if name == "series":
+        # One frame is so noisy that its error hardly tells aliasing from none.
+        mean = np.mean([image.pixels for image in ours.images], axis=0)
+        checked(sr.measure(mean, bench.workload(name).truths[0]), _MEAN_OF_SERIES_ERROR, "the mean of the frames")
     yield figure(CHAIN, ours)
     yield from _against_gadgetron(bench, name, ours, 3)
     theirs = _gadgetron(bench, name)

@@ -5,7 +5,9 @@ import socket
 import threading
 import time
 from collections.abc import Iterator
+from concurrent.futures import Executor
 from contextlib import closing, suppress
+from dataclasses import dataclass
 from typing import Any
 
 from stream_recon.formats.header_reader import parse_header
@@ -21,6 +23,7 @@ from stream_recon.model.messages import Image, Measurement, Message, Readouts, S
 from stream_recon.server.queries import respond
 from stream_recon.server.requests import Planner, settings_in
 from stream_recon.server.sockets import SilenceError, reader_for, reason, shut_down
+from stream_recon.stages.memory import Budget
 
 logger = logging.getLogger("stream_recon.server")
 
@@ -33,16 +36,24 @@ _SETTINGS_SECONDS = 2.0
 _QUERY_BYTES = 1024
 
 
+@dataclass(frozen=True)
+class Facilities:
+    """What a server's connections share."""
+
+    planner: Planner
+    noise: NoiseStore
+    budget: Budget
+    executor: Executor | None
+    idle_seconds: float
+
+
 class Connection:
-    def __init__(
-        self, client: socket.socket, name: str, planner: Planner, noise: NoiseStore, idle_seconds: float
-    ) -> None:
+    def __init__(self, client: socket.socket, name: str, facilities: Facilities) -> None:
         self._socket = client
         self._name = name
-        self._planner = planner
-        self._noise = noise
-        self._idle_seconds = idle_seconds
-        self._reader = reader_for(client, idle_seconds)
+        self._planner = facilities.planner
+        self._facilities = facilities
+        self._reader = reader_for(client, facilities.idle_seconds)
         self._outgoing: Channel[bytes] = Channel(_OUTPUT_BYTES)
         self._run: Run | None = None
         self._input_closed = False
@@ -104,7 +115,7 @@ class Connection:
             if plan is None:
                 self._planner.plan(request)
             raise
-        self._socket.settimeout(self._idle_seconds)
+        self._socket.settimeout(self._facilities.idle_seconds)
         if plan is None or settings:
             plan = self._planner.plan(request, settings)
         return plan, header, self._read() if first is None else first
@@ -128,14 +139,16 @@ class Connection:
         plan, header, first = opening
         began, images = time.perf_counter(), 0
         wanted = (Image, Measurement, Text, DependencyReply, *plan.description.replies)
-        self._run = Run(plan, Scan(header, self._scan_messages(plan, first)), wanted=wanted, noise=self._noise)
-        with closing(iter(self._run)) as outputs:
-            for output in outputs:
-                images += isinstance(output, Image)
-                if isinstance(output, Text | Measurement):
-                    self._say(output if isinstance(output, Text) else Text(str(output)))
-                else:
-                    self._outgoing.put(encode(output), output.nbytes)
+        shared = self._facilities
+        with shared.budget.admit(Scan(header, self._scan_messages(plan, first)), plan) as scan:
+            self._run = Run(plan, scan, wanted=wanted, executor=shared.executor, noise=shared.noise)
+            with closing(iter(self._run)) as outputs:
+                for output in outputs:
+                    images += isinstance(output, Image)
+                    if isinstance(output, Text | Measurement):
+                        self._say(output if isinstance(output, Text) else Text(str(output)))
+                    else:
+                        self._outgoing.put(encode(output), output.nbytes)
         stages = ", ".join(f"{name} {timing.seconds:.2f}" for name, timing in self._run.timings.items())
         logger.info("%s: %d images in %.2f s (%s)", self._name, images, time.perf_counter() - began, stages)
 

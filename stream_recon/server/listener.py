@@ -6,6 +6,7 @@ import socketserver
 import threading
 import time
 from collections.abc import Iterable
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,10 @@ from stream_recon.graph.registry import Plugin, Registry
 from stream_recon.graph.trust import Trust
 from stream_recon.model.errors import PipelineError, ProtocolError
 from stream_recon.server import defaults
-from stream_recon.server.connection import Connection, logger
+from stream_recon.server.connection import Connection, Facilities, logger
 from stream_recon.server.requests import Planner
 from stream_recon.server.sockets import reason
+from stream_recon.stages.memory import Budget, parse_size
 
 _POLL_SECONDS = 0.05
 _FAREWELL_SECONDS = 2.0
@@ -35,7 +37,8 @@ class Server:
 
     As a context manager it serves in the background. `pipeline` is for clients that name none. A client can name
     only the registered stages and the pipelines that are shipped, come with a plugin or lie in `pipeline_folders`,
-    and these may import, start or connect to only what `trust` allows.
+    and these may import, start or connect to only what `trust` allows. All scans share `memory`, in bytes or as
+    text like '8G'. Their heavy work goes to `executor`, which stays the caller's to close; by default to threads.
     """
 
     connection_class: type[Connection] = Connection
@@ -51,6 +54,8 @@ class Server:
         idle_seconds: float = defaults.IDLE_SECONDS,
         trust: Trust | None = None,
         noise_store: NoiseStore | None = None,
+        memory: int | str | None = None,
+        executor: Executor | None = None,
     ) -> None:
         folders = [Path(folder) for folder in pipeline_folders]
         for folder in folders:
@@ -59,9 +64,9 @@ class Server:
         registry = Registry(plugins, folders)
         for problem in registry.problems:
             logger.warning("%s", problem)
-        self._planner = Planner(registry, make_plan(load_pipeline(pipeline, registry), registry), trust or Trust())
-        self._noise = noise_store or NoiseStore()
-        self._idle_seconds = idle_seconds
+        planner = Planner(registry, make_plan(load_pipeline(pipeline, registry), registry), trust or Trust())
+        budget = Budget(None if memory is None else parse_size(memory))
+        self._facilities = Facilities(planner, noise_store or NoiseStore(), budget, executor, idle_seconds)
         self._numbers = itertools.count(1)
         self._connections: set[Connection] = set()
         self._listener = _Listener((host, port), self._handle, bind_and_activate=False)
@@ -102,7 +107,7 @@ class Server:
 
     def _handle(self, client: socket.socket, address: tuple[Any, ...], _: object) -> Any:
         name = f"scan {next(self._numbers)} from {address[0]}"
-        connection = self.connection_class(client, name, self._planner, self._noise, self._idle_seconds)
+        connection = self.connection_class(client, name, self._facilities)
         self._connections.add(connection)
         try:
             connection.serve()

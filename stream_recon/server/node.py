@@ -21,7 +21,7 @@ class _NodeConnection(Connection):
         if (header := self._expect(Id.HEADER)) is None:
             return
         began, images = time.perf_counter(), 0
-        self._run = scan.run(parse_header(header.content), self._incoming(), self._noise)
+        self._run = scan.run(parse_header(header.content), self._incoming(), self._facilities.noise)
         with closing(replies_of(self._run)) as replies:
             for reply in replies:
                 images += isinstance(reply, Image)

@@ -1,0 +1,138 @@
+"""Refusing a scan that would not fit, and sharing the memory among those that run at once."""
+
+import threading
+from collections.abc import Generator, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stream_recon.graph.plan import Plan
+from stream_recon.model.errors import CancelledError, DataError
+from stream_recon.model.header import ScanHeader
+from stream_recon.model.messages import Message, Readouts, Scan, Text
+from stream_recon.model.records import READOUT_HEADER, Flag, has_flag
+from stream_recon.stages.memory.footprint import PROCESS_BYTES, Footprint, Holding, lines_in_frame, stated_count
+from stream_recon.stages.memory.open_frames import OpenFrames
+from stream_recon.stages.memory.sizes import default_budget, describe_size
+
+# Headers are looked at in bulk, since a paced scan's batches are single lines.
+_REVIEW_BYTES = 16 << 20
+
+
+def require_within_budget(header: ScanHeader, plan: Plan, budget_bytes: int | None) -> None:
+    """Raise DataError if the header alone shows that the scan would not fit. None: most of the machine's memory."""
+    if header.encodings:
+        footprint = Footprint.by_header(Holding.of(plan), header.encodings[0], header.coils or 1)
+        _require_fit(footprint, budget_bytes or default_budget())
+
+
+def _require_fit(footprint: Footprint, budget: int) -> None:
+    if (needed := PROCESS_BYTES + footprint.nbytes) > budget:
+        raise DataError(
+            f"the scan needs about {describe_size(needed)} of memory, for {footprint}, "
+            f"but the budget is {describe_size(budget)}; --memory SIZE raises it"
+        )
+
+
+@dataclass(eq=False)
+class _Share:
+    nbytes: int = 0
+    waiting: bool = False
+
+
+class Budget:
+    """The memory of one process. A scan takes its share at its first readout, so an idle client holds none."""
+
+    def __init__(self, nbytes: int | None = None) -> None:
+        self.nbytes = nbytes or default_budget()
+        self._shares: set[_Share] = set()
+        self._changed = threading.Condition()
+
+    @contextmanager
+    def admit(self, scan: Scan, plan: Plan) -> Iterator[Scan]:
+        """Check the header, and give a scan that checks what a header cannot tell as its readouts pass.
+
+        That is the true number of coils and of frames open at once. It waits while other scans hold what it needs.
+        """
+        require_within_budget(scan.header, plan, self.nbytes)
+        share = _Share()
+        with self._changed:
+            self._shares.add(share)
+        try:
+            yield replace(scan, messages=self._watched(scan, _Estimator(scan.header, Holding.of(plan)), share))
+        finally:
+            with self._changed:
+                self._shares.remove(share)
+                self._changed.notify_all()
+
+    def _watched(self, scan: Scan, estimator: "_Estimator", share: _Share) -> Iterator[Message]:
+        messages = iter(scan.messages)
+        try:
+            for message in messages:
+                footprint = estimator.after(message) if isinstance(message, Readouts) else None
+                if footprint and footprint.nbytes > share.nbytes:
+                    yield from self._grow(share, footprint)
+                yield message
+        finally:
+            if isinstance(messages, Generator):
+                messages.close()
+
+    def _grow(self, share: _Share, footprint: Footprint) -> Iterator[Text]:
+        _require_fit(footprint, self.nbytes)
+        if not self._take(share, footprint.nbytes):
+            yield Text(f"waiting for {describe_size(footprint.nbytes)} of memory that other scans hold", "WARNING")
+            self._wait_for(share, footprint.nbytes)
+
+    def _take(self, share: _Share, nbytes: int) -> bool:
+        with self._changed:
+            others = sum(other.nbytes for other in self._shares if other is not share)
+            if fits := PROCESS_BYTES + others + nbytes <= self.nbytes:
+                share.nbytes = nbytes
+            return fits
+
+    def _wait_for(self, share: _Share, nbytes: int) -> None:
+        with self._changed:
+            share.waiting = True
+            while not self._take(share, nbytes):
+                if share not in self._shares:
+                    raise CancelledError("the run was cancelled")
+                if share.nbytes and all(other.waiting for other in self._shares if other.nbytes):
+                    raise DataError(
+                        f"the scan has grown to about {describe_size(nbytes)} of memory, and other scans hold the rest "
+                        f"of the budget of {describe_size(self.nbytes)}; --memory SIZE raises it"
+                    )
+                self._changed.wait()
+            share.waiting = False
+
+
+class _Estimator:
+    """Follows a scan's readouts."""
+
+    def __init__(self, header: ScanHeader, holding: Holding) -> None:
+        self._header, self._holding = header, holding
+        self._open: dict[int, OpenFrames] = {}
+        self._unreviewed = bytearray()
+        self._bytes_to_go = 0
+        self._coils = 0
+
+    def after(self, batch: Readouts) -> Footprint | None:
+        """The footprint of the largest encoding in use, or None if it is too soon to look again."""
+        self._unreviewed += batch.headers.tobytes()
+        self._bytes_to_go -= batch.data.nbytes
+        if self._bytes_to_go > 0 and self._open and batch.data.shape[1] <= self._coils:
+            return None
+        headers = np.frombuffer(self._unreviewed, READOUT_HEADER)
+        self._unreviewed, self._bytes_to_go = bytearray(), _REVIEW_BYTES
+        if not len(headers := headers[~has_flag(headers, Flag.NOT_KSPACE)]):
+            return None
+        self._coils = max(self._coils, batch.data.shape[1])
+        for index, encoding in enumerate(self._header.encodings):
+            if len(own := headers[headers["encoding_space_ref"] == index]):
+                lines = lines_in_frame(encoding) * stated_count(encoding, "average")
+                self._open.setdefault(index, OpenFrames(self._holding.until, lines)).add(own)
+        return max(map(self._footprint, self._open), key=lambda footprint: footprint.nbytes, default=None)
+
+    def _footprint(self, index: int) -> Footprint:
+        stated = Footprint.by_header(self._holding, self._header.encodings[index], self._coils)
+        return replace(stated, held_frames=max(stated.held_frames, self._open[index].most))
