@@ -1,6 +1,7 @@
 """Amounts of memory: reading and writing them, and how much this machine has."""
 
 import os
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -17,7 +18,10 @@ _DEFAULT_SHARE = 0.9
 def parse_size(size: str | int) -> int:
     """Bytes, from text such as '8G' (decimal) or '512MiB' (binary)."""
     with suppress(ValueError, OverflowError):
-        if amount := int(TypeAdapter(ByteSize).validate_python(size)):
+        # pydantic stops at the first character that it does not know, and would take '1,5G' for one byte.
+        if re.fullmatch(r"\d+(\.\d+)? ?[a-zA-Z]*", str(size)) and (
+            amount := int(TypeAdapter(ByteSize).validate_python(size))
+        ):
             return amount
     raise PipelineError(f"'{size}' is not an amount of memory; write it like 8G or 512MiB")
 
