@@ -60,7 +60,7 @@ def brain_patterns() -> Iterator[list[object]]:
         for pattern in ("uniform", "random"):
             frame = plane(full, pattern, (5, 5), 36)
             kernel = sr.calibrate(frame, beyond_coils=True)
-            wavelet = best_spring(frame, kernel, truth, (1,), transform="wavelet")
+            wavelet = image_of(sr.fill(frame, kernel, "spring", transform="wavelet"))
             yield [name, pattern, *(rmse(image, truth) for image in (*grappa_and_spring(frame, kernel), wavelet))]
 
 
