@@ -5,8 +5,7 @@ import scipy
 from pydantic import Field
 
 from stream_recon import Array, Combiner, Noise, Reference, checkpoint
-from stream_recon.numerics import coil_covariance, image_norm
-from stream_recon_combiners.weights import coil_norm, matched_weights, normalised, reference_weights
+from stream_recon.numerics import coil_covariance, coil_norm, image_norm, matched_weights, normalised, reference_weights
 
 
 def _weighted_sum(weights: Array, coil_images: Array) -> Array:

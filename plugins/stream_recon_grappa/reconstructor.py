@@ -10,7 +10,7 @@ from stream_recon.numerics import map_blocks
 from stream_recon_grappa.kernel import GrappaKernel, Stencil, anchor_blocks, gather_lines
 from stream_recon_grappa.local_kernels import LocalKernels
 from stream_recon_grappa.segments import Segments
-from stream_recon_grappa.unmixing import noise_paths
+from stream_recon_grappa.unmixing import noise_paths, unmixing_weights
 
 _BLOCK_COLUMNS = 2048
 _TRIAL_COLUMNS = 32
@@ -85,5 +85,12 @@ class Grappa(Reconstructor):
             return _fill_roughly(trial, calibration)
         return self.reconstruct(trial, calibration)
 
+    def unmixing_weights(self, kspace: KSpace, calibration: GrappaKernel, combination: Array) -> Array | None:
+        return unmixing_weights(calibration, combination) if self._is_one_convolution(calibration) else None
+
     def noise_paths(self, kspace: KSpace, calibration: GrappaKernel, combination: Array) -> Iterator[Array] | None:
-        return None if isinstance(calibration, LocalKernels) else noise_paths(calibration, kspace.sampling, combination)
+        return noise_paths(calibration, kspace.sampling, combination) if self._is_one_convolution(calibration) else None
+
+    def _is_one_convolution(self, calibration: GrappaKernel) -> bool:
+        """A subclass's own `reconstruct` may do anything."""
+        return type(self).reconstruct is Grappa.reconstruct and not isinstance(calibration, LocalKernels)

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_recon import Array, KSpace
-from stream_recon.numerics import ifft, live_coils, noise_deviation, planes_of
-from stream_recon_combiners.weights import coil_norm
+from stream_recon.numerics import coil_norm, ifft, live_coils, noise_deviation, planes_of
 
 _SAMPLED_PLANES = 8
 # Single-precision images resolve no finer error.

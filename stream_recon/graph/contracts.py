@@ -74,6 +74,13 @@ class Reconstructor(Component):
         """Like `reconstruct`, on the small frame that checks for aliasing. Override it to skip costly preparations."""
         return self.reconstruct(trial, calibration)
 
+    def unmixing_weights(self, kspace: KSpace, calibration: Any, combination: Array) -> Array | None:
+        """Optional, for a linear method under `unmix`: weights for the aliased coil images of frames on this lattice.
+
+        Their weighted sum must be that of the filled coil images under `combination` (coil, z, y, x).
+        """
+        return None
+
     def noise_paths(self, kspace: KSpace, calibration: Any, combination: Array) -> Iterable[Array] | None:
         """Optional, for a linear method's analytic maps: how the acquired lines' noise reaches each pixel.
 

@@ -1,6 +1,7 @@
 """Numerical building blocks, public to plugins. SciPy's heavy parts load on first use."""
 
 from stream_recon.numerics.aliasing import AliasedFrame
+from stream_recon.numerics.coil_weights import coil_norm, matched_weights, normalised, reference_weights
 from stream_recon.numerics.composite import CompositeKernel
 from stream_recon.numerics.fourier import crop_fov, fft, ifft, image_norm, resize
 from stream_recon.numerics.linalg import coil_covariance, gram, gram_of_blocks, whitening_matrix
@@ -27,6 +28,7 @@ __all__ = [
     "analyse_sampling",
     "apodised_images",
     "coil_covariance",
+    "coil_norm",
     "conjugate_gradient",
     "core_count",
     "crop_fov",
@@ -44,9 +46,12 @@ __all__ = [
     "make_reference",
     "map_blocks",
     "map_planes",
+    "matched_weights",
     "noise_deviation",
+    "normalised",
     "planes_of",
     "reference_slabs",
+    "reference_weights",
     "resize",
     "single_threaded_blas",
     "slab_at",

@@ -13,6 +13,7 @@ from stream_recon.stages.readout import PrepareReadouts
 from stream_recon.stages.reconstruct import Reconstruct
 from stream_recon.stages.to_integer import ToInteger
 from stream_recon.stages.undersample import Undersample
+from stream_recon.stages.unmix import Unmix
 
 __all__ = [
     "Buffer",
@@ -28,4 +29,5 @@ __all__ = [
     "Reconstruct",
     "ToInteger",
     "Undersample",
+    "Unmix",
 ]

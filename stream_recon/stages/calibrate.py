@@ -18,6 +18,7 @@ from stream_recon.numerics.sampling import check_whole_readouts, live_coils
 from stream_recon.stages.choose import Choose
 from stream_recon.stages.chosen_values import ChoiceLog
 from stream_recon.stages.hosting import RoutedStage, annotate, warnings_of, with_notes
+from stream_recon.stages.relay import Relay, in_background
 
 _NOISE_CREST = 8.0
 _SIGNAL_CREST = 40.0
@@ -86,6 +87,12 @@ class Calibrate(RoutedStage):
     hosts = Calibrator
 
     method: Calibrator = Field(description="The calibrator. Its parameters are written beside this one.")
+    lag: int = Field(
+        0,
+        ge=0,
+        le=1000,
+        description="Calibrate a renewed time-interleaved reference in the background, for use this many frames later.",
+    )
 
     def start(self, context: Context) -> None:
         self._context = context
@@ -93,6 +100,7 @@ class Calibrate(RoutedStage):
         self._started: weakref.WeakKeyDictionary[Reference, dict[Lattice | None, _Started]] = (
             weakref.WeakKeyDictionary()
         )
+        self._relay: Relay[tuple[Reference, _Started]] = Relay(self.lag)
         uniform_routes = {stage.uniform for stage in context.upstream.values() if isinstance(stage, Choose)}
         self._starts_early = not self.method.needs_kspace and self.route in {None, *uniform_routes}
 
@@ -103,17 +111,26 @@ class Calibrate(RoutedStage):
                 self._start(Training(message, message.lattice))
             yield message
         elif self.works_on(message) and not is_blank(message):
-            started = self._start(training_for(message, self.method))
+            training = training_for(message, self.method)
+            if self.lag and not self.method.needs_kspace:
+                own = training.reference
+                reference, started = self._relay.item_for(
+                    message, own, lambda later: (own, self._start(training, later))
+                )
+                message = replace(message, reference=reference)
+            else:
+                started = self._start(training)
             first_use, started.sent = not started.sent, True
             yield started.job.then(functools.partial(self._attach, message, first_use))
         else:
             yield message
 
-    def _start(self, training: Training) -> _Started:
+    def _start(self, training: Training, for_later: bool = False) -> _Started:
         cache = {} if training.kspace else self._started.setdefault(training.reference, {})
         if training.lattice not in cache:
             counters = (training.kspace or training.reference).counters
-            job = self._context.jobs.submit(with_notes, counters, run_calibrator, self.method, training)
+            work = functools.partial(in_background, run_calibrator) if for_later else run_calibrator
+            job = self._context.jobs.submit(with_notes, counters, work, self.method, training)
             cache[training.lattice] = _Started(job)
         return cache[training.lattice]
 

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import BeforeValidator, Field
@@ -11,24 +11,20 @@ from pydantic import BeforeValidator, Field
 from stream_recon.graph.contracts import Combiner, Context, Output, Reconstructor, Stage
 from stream_recon.model.arrays import Array
 from stream_recon.model.errors import DataError, PipelineError
-from stream_recon.model.messages import IMAGE_TYPES, Image, KSpace, Message, Reference
-from stream_recon.model.records import IMAGE_HEADER, READOUT_HEADER, Counters
+from stream_recon.model.feedback import Notes
+from stream_recon.model.messages import Image, KSpace, Message, Reference
 from stream_recon.numerics.fourier import resize
 from stream_recon.stages.analytic_maps import analytic_noise, check_chain, reconstructor_of
+from stream_recon.stages.frame_images import Part, image_of
 from stream_recon.stages.held_out import HELD_OUT_ERROR, held_out
 from stream_recon.stages.hosting import annotate, checked_array, warnings_of, with_notes
 from stream_recon.stages.image_grid import ImageGrid
 from stream_recon.stages.maps import MapName, map_images
 
-Part = Literal["magnitude", "phase", "complex"]
 _ONE_OR_MORE = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
 
-_SERIES_OFFSETS = {"magnitude": 0, "phase": 1000, "complex": 2000}
-_SERIES_PER_ENCODING = 100
 # Weights are as large as a frame, so only a few slices' are kept.
 _PREPARED_KEPT = 4
-_SNR_TOLERANCE = 0.03
-_INHERITED_FIELDS = set(IMAGE_HEADER.names or ()) & set(READOUT_HEADER.names or ()) - {"flags"}
 
 
 def reference_for(kspace: KSpace, method: Combiner) -> Reference:
@@ -42,31 +38,6 @@ def run_combiner(method: Combiner, kspace: KSpace, prepared: Any) -> Array:
     if (combined := method.combine_kspace(kspace.data, grid.transform, prepared)) is None:
         combined = method.combine(grid.coil_images(kspace), prepared)
     return resize(checked_array(combined, grid.transform, method), grid.final) * np.float32(grid.scale(kspace))
-
-
-def _image_header(kspace: KSpace) -> Array:
-    header = np.zeros((), IMAGE_HEADER)
-    for name in _INHERITED_FIELDS:
-        header[name] = kspace.centre_line[name]
-    for name in Counters._fields[1:]:
-        header[name] = getattr(kspace.counters, name)
-    header["average"] = kspace.centre_line["idx"]["average"]
-    header["field_of_view"] = ImageGrid.of(kspace).fov_mm[::-1]
-    return header
-
-
-def _part(image: Array, part: Part) -> Array:
-    if part == "complex":
-        return image.astype(np.complex64, copy=False)
-    return (np.abs(image) if part == "magnitude" else np.angle(image)).astype(np.float32, copy=False)
-
-
-def _units(kspace: KSpace) -> str:
-    if kspace.noise is None or not (kspace.noise.whitened and kspace.noise.absolute):
-        return "arbitrary"
-    own = ImageGrid.of(kspace).acceleration(kspace)
-    factor = np.sqrt(own / (kspace.scaled_for or own))
-    return "SNR" if abs(factor - 1) < _SNR_TOLERANCE else f"SNR x {factor:.3g}"
 
 
 class Combine(Stage):
@@ -134,7 +105,6 @@ class Combine(Stage):
                 reference = self._first_references.setdefault(message.counters.place, reference)
             prepared = self._prepare(reference, ImageGrid.of(message).transform)
         base = self._context.ordinal if self.series is None else self.series
-        base += _SERIES_PER_ENCODING * message.counters.encoding
         reconstructor = reconstructor_of(message, self._context.upstream) if self.maps else None
         yield self._context.jobs.submit(
             self._unstarted._images, message, prepared, base, self._context.name, reconstructor
@@ -147,22 +117,14 @@ class Combine(Stage):
         self, kspace: KSpace, prepared: Any, series: int, stage: str, reconstructor: Reconstructor | None
     ) -> list[Message]:
         combined, notes = with_notes(kspace.counters, self.pixels, kspace, prepared)
-        meta = {**annotate(kspace, stage, notes).meta, "Sampling": str(kspace.sampling)}
-        if kspace.sampling.kind == "full":
-            meta[HELD_OUT_ERROR] = 0.0
-        elif kspace.aliased:
-            meta[HELD_OUT_ERROR] = held_out(kspace, kspace.data, lambda trial: trial.data).error
-            meta["Warnings"] = [*meta.get("Warnings", []), "missing lines were left zero, so the image is aliased"]
-
-        def image_of(part: Part) -> Image:
-            own = {**meta, "Units": "radians" if part == "phase" else _units(kspace)}
-            pixels = _part(combined, part)[np.newaxis]
-            image = Image(pixels, _image_header(kspace), own, stage, kspace.counters.encoding, kspace.sampling)
-            return image.with_header(image_type=IMAGE_TYPES[part], image_series_index=series + _SERIES_OFFSETS[part])
-
-        images = [image_of(part) for part in dict.fromkeys(self.output)]
+        kspace = annotate(kspace, stage, notes)
+        if kspace.aliased:
+            error = held_out(kspace, kspace.data, lambda trial: trial.data).error
+            aliased = Notes(["missing lines were left zero, so the image is aliased"])
+            kspace = annotate(replace(kspace, meta={**kspace.meta, HELD_OUT_ERROR: error}), stage, aliased)
+        images = [image_of(kspace, combined, part, series, stage) for part in dict.fromkeys(self.output)]
         if self.maps:
             deviations, _ = with_notes(kspace.counters, analytic_noise, kspace, reconstructor, self.method, prepared)
-            magnitude, names = image_of("magnitude"), dict.fromkeys(self.maps)
+            magnitude, names = image_of(kspace, combined, "magnitude", series, stage), dict.fromkeys(self.maps)
             images += map_images(magnitude, names, *deviations, "analytic", estimated=kspace.noise is None)
         return [*warnings_of(notes, kspace.counters), *images]

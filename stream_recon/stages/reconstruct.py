@@ -51,12 +51,52 @@ def check_filled(method: Reconstructor, kspace: KSpace, filled: Array) -> HeldOu
     return problem
 
 
-def _reconstruct_frame(
-    method: Reconstructor, kspace: KSpace, check: bool
-) -> tuple[KSpace, Notes, HeldOut | str | None]:
+def reconstruct_frame(method: Reconstructor, kspace: KSpace, check: bool) -> tuple[KSpace, Notes, HeldOut | str | None]:
     filled, notes = with_notes(kspace.counters, run_reconstructor, method, kspace)
     verdict = check_filled(pinned(method, notes.values), kspace, filled) if check else None
     return replace(kspace, data=filled, filled=True), notes, verdict
+
+
+def require_calibration(method: Reconstructor, route: str | None, upstream: Mapping[str, Stage]) -> None:
+    accepts = method.accepts
+    if accepts is None:
+        return
+    needs = f"reconstructor '{method.name}' needs a {accepts.__name__}"
+    for name, stage in upstream.items():
+        if isinstance(stage, Calibrate) and (stage.route in (None, route) or route is None):
+            if issubclass(stage.method.produces, accepts):
+                return
+            made = stage.method.produces.__name__
+            raise PipelineError(f"{needs}, but calibrator '{stage.method.name}' in '{name}' produces a {made}")
+        if not isinstance(stage, Calibrate) and any(issubclass(kind, Calibration) for kind in stage.makes):
+            return
+    raise PipelineError(f"{needs}, but no 'calibrate' stage comes before it")
+
+
+class FrameReports:
+    """Turns what a reconstructor noted, and the verdict on its result, into texts and the frame's meta attributes."""
+
+    def __init__(self, stage: str, method: Reconstructor) -> None:
+        self._stage = stage
+        self._method = method
+        self._log = ChoiceLog(stage, method)
+        self._warn = WarnOnce()
+        self._aliased_places: set[tuple[int, int]] = set()
+
+    def of(self, kspace: KSpace, notes: Notes, verdict: HeldOut | str | None) -> tuple[list[Message], KSpace]:
+        counters = kspace.counters
+        texts = [*warnings_of(notes, counters), *self._log.texts(notes.values, counters)]
+        if isinstance(verdict, str):
+            texts += self._warn(f"'{self._method.name}' could not be checked for aliasing: {verdict}")
+        elif verdict:
+            kspace = replace(kspace, meta={**kspace.meta, HELD_OUT_ERROR: verdict.error})
+            if verdict.warning:
+                notes = replace(notes, warnings=[*notes.warnings, verdict.warning])
+                # Every image carries the warning, but a long series must not flood the client with it.
+                if counters.place not in self._aliased_places:
+                    self._aliased_places.add(counters.place)
+                    texts.append(Text(f"{counters}: {verdict.warning}", "WARNING"))
+        return texts, annotate(kspace, self._stage, notes)
 
 
 class Reconstruct(RoutedStage):
@@ -77,44 +117,19 @@ class Reconstruct(RoutedStage):
 
     def check(self, upstream: Mapping[str, Stage]) -> None:
         super().check(upstream)
-        accepts = self.method.accepts
-        if accepts is None:
-            return
-        needs = f"reconstructor '{self.method.name}' needs a {accepts.__name__}"
-        for name, stage in upstream.items():
-            if isinstance(stage, Calibrate) and (stage.route in (None, self.route) or self.route is None):
-                if issubclass(stage.method.produces, accepts):
-                    return
-                made = stage.method.produces.__name__
-                raise PipelineError(f"{needs}, but calibrator '{stage.method.name}' in '{name}' produces a {made}")
-            if not isinstance(stage, Calibrate) and any(issubclass(kind, Calibration) for kind in stage.makes):
-                return
-        raise PipelineError(f"{needs}, but no 'calibrate' stage comes before it")
+        require_calibration(self.method, self.route, upstream)
 
     def start(self, context: Context) -> None:
         self._context = context
-        self._log = ChoiceLog(context.name, self.method)
-        self._warn = WarnOnce()
-        self._aliased_places: set[tuple[int, int]] = set()
+        self._reports = FrameReports(context.name, self.method)
 
     def process(self, message: KSpace) -> Iterator[Output]:
         if self.works_on(message):
-            job = self._context.jobs.submit(_reconstruct_frame, self.method, message, self.check_aliasing)
+            job = self._context.jobs.submit(reconstruct_frame, self.method, message, self.check_aliasing)
             yield job.then(lambda result: self._report(*result))
         else:
             yield message
 
-    def _report(self, kspace: KSpace, notes: Notes, verdict: HeldOut | str | None) -> list[Message]:
-        counters = kspace.counters
-        texts = [*warnings_of(notes, counters), *self._log.texts(notes.values, counters)]
-        if isinstance(verdict, str):
-            texts += self._warn(f"'{self.method.name}' could not be checked for aliasing: {verdict}")
-        elif verdict:
-            kspace = replace(kspace, meta={**kspace.meta, HELD_OUT_ERROR: verdict.error})
-            if verdict.warning:
-                notes.warnings.append(verdict.warning)
-                # Every image carries the warning, but a long series must not flood the client with it.
-                if counters.place not in self._aliased_places:
-                    self._aliased_places.add(counters.place)
-                    texts.append(Text(f"{counters}: {verdict.warning}", "WARNING"))
-        return [*texts, annotate(kspace, self._context.name, notes)]
+    def _report(self, filled: KSpace, notes: Notes, verdict: HeldOut | str | None) -> list[Message]:
+        texts, kspace = self._reports.of(filled, notes, verdict)
+        return [*texts, kspace]

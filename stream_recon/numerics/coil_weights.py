@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from stream_recon import Array, Noise, Reference
-from stream_recon.numerics import apodised_images, whitening_matrix
+from stream_recon.model.arrays import Array
+from stream_recon.model.messages import Noise, Reference
+from stream_recon.numerics.linalg import whitening_matrix
+from stream_recon.numerics.reference import apodised_images
 
 
 def coil_norm(images: Array) -> Array:
