@@ -162,12 +162,20 @@ def _same_samples(one: PackedLines, other: PackedLines) -> bool:
 
 def _interpolated(block: Array, shape: tuple[int, ...]) -> Array:
     """The images of zero-padded k-space. Padding one axis at a time spares the transforms of empty lines."""
-    for axis in (-1, -2, -3):
-        sizes = list(block.shape[1:])
-        sizes[axis] = shape[axis]
-        block = resize(block, sizes)
-        block = ifft(block, (axis,)) if shape[axis] > 1 else block
-    return block
+    images = np.empty((len(block), *shape), np.complex64)
+    step = max(_BLOCK_SAMPLES // images[0].size, 1)
+
+    def interpolate(first: int) -> None:
+        coils = block[first : first + step]
+        for axis in (-1, -3, -2):
+            sizes = list(coils.shape[1:])
+            sizes[axis] = shape[axis]
+            coils = resize(coils, sizes)
+            coils = ifft(coils, (axis,)) if shape[axis] > 1 else coils
+        images[first : first + step] = coils
+
+    spread(interpolate, range(0, len(block), step))
+    return images
 
 
 def images_by_group(frames: Frames, prepare: Callable[[Group], Callable[[Index], Array]]) -> Array:
