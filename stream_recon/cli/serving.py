@@ -1,5 +1,6 @@
 """The options and the main loop that `serve` and `node` share."""
 
+import gc
 import logging
 from contextlib import suppress
 from pathlib import Path
@@ -56,6 +57,10 @@ def trust_from(modules: Modules, addresses: Addresses, child_processes: bool) ->
 
 
 def serve_until_interrupted(server: "Server", host: str) -> None:
-    print(f"listening on {host}:{server.port}", flush=True)
-    with suppress(KeyboardInterrupt):
+    from stream_recon.numerics.threads import single_threaded_blas
+
+    # A full collection would otherwise walk through all that was imported, in the middle of some scan.
+    gc.freeze()
+    with suppress(KeyboardInterrupt), single_threaded_blas():
+        print(f"listening on {host}:{server.port}", flush=True)
         server.serve_forever()

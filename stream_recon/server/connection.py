@@ -13,13 +13,13 @@ from typing import Any
 from stream_recon.formats.header_reader import parse_header
 from stream_recon.formats.noise_store import NoiseStore
 from stream_recon.formats.wire import CLOSE, Control, Id, WireMessage, encode, name_of, text_message
-from stream_recon.graph.channel import Channel
 from stream_recon.graph.plan import Plan
 from stream_recon.graph.runner import Run
 from stream_recon.model.compound import DependencyReply
 from stream_recon.model.errors import CancelledError, ProtocolError, StreamReconError, describe
 from stream_recon.model.header import ScanHeader
 from stream_recon.model.messages import Image, Measurement, Message, Readouts, Scan, Text, Waveform
+from stream_recon.server.outbox import Outbox
 from stream_recon.server.queries import respond
 from stream_recon.server.requests import Planner, settings_in
 from stream_recon.server.sockets import SilenceError, reader_for, reason, shut_down
@@ -27,13 +27,10 @@ from stream_recon.stages.memory import Budget
 
 logger = logging.getLogger("stream_recon.server")
 
-# Simple clients read nothing until they have sent everything, so their images must wait somewhere.
-_OUTPUT_BYTES = 256 << 20
 # Closing a socket with unread input resets it, and the client would lose the error text.
 _DRAIN_SECONDS = 10.0
 # How long an unknown pipeline name is given to be replaced by a settings message.
 _SETTINGS_SECONDS = 2.0
-_QUERY_BYTES = 1024
 
 
 @dataclass(frozen=True)
@@ -54,7 +51,7 @@ class Connection:
         self._planner = facilities.planner
         self._facilities = facilities
         self._reader = reader_for(client, facilities.idle_seconds)
-        self._outgoing: Channel[bytes] = Channel(_OUTPUT_BYTES)
+        self._outgoing = Outbox()
         self._run: Run | None = None
         self._input_closed = False
 
@@ -72,11 +69,12 @@ class Connection:
             self._say(Text(describe(error), "ERROR"))
         finally:
             with suppress(CancelledError):
-                self._outgoing.put(encode(CLOSE), 0)
-                self._outgoing.put(b"", 0)
+                self._outgoing.put(encode(CLOSE), wait=False)
+            self._outgoing.end()
             if not self._input_closed:
                 self._discard_input()
             sender.join()
+            self._outgoing.close()
             shut_down(self._socket)
 
     def abort(self, why: str) -> None:
@@ -90,7 +88,7 @@ class Connection:
         """Queries are answered on the way, and a client's texts are its own log lines."""
         while isinstance(message := self._reader.read(), Control):
             if message.id == Id.QUERY:
-                self._outgoing.put(encode(respond(message)), _QUERY_BYTES)
+                self._outgoing.put(encode(respond(message)))
             elif message.id != Id.TEXT or keep_text:
                 break
         self._input_closed = message is CLOSE
@@ -148,7 +146,7 @@ class Connection:
                     if isinstance(output, Text | Measurement):
                         self._say(output if isinstance(output, Text) else Text(str(output)))
                     else:
-                        self._outgoing.put(encode(output), output.nbytes)
+                        self._outgoing.put(encode(output))
         stages = ", ".join(f"{name} {timing.seconds:.2f}" for name, timing in self._run.timings.items())
         logger.info("%s: %d images in %.2f s (%s)", self._name, images, time.perf_counter() - began, stages)
 
@@ -166,16 +164,16 @@ class Connection:
             logger.log(logging.getLevelName(text.level), "%s: %s", self._name, text.text)
         if text.level != "DEBUG":
             with suppress(CancelledError):
-                self._outgoing.put(encode(text_message(Id.TEXT, f"{text.level:<8} {text.text}")), 0)
+                self._outgoing.put(encode(text_message(Id.TEXT, f"{text.level:<8} {text.text}")), wait=False)
 
     def _send_all(self) -> None:
         try:
-            while data := self._outgoing.get():
+            for data in self._outgoing:
                 self._socket.sendall(data)
             shut_down(self._socket, socket.SHUT_WR)
         except OSError as error:
             logger.debug("%s: cannot send: %s", self._name, reason(error))
-            self._outgoing.cancel()
+            self._outgoing.close()
             if self._run:
                 self._run.cancel()
             shut_down(self._socket)

@@ -20,6 +20,7 @@ from stream_recon.server import defaults
 from stream_recon.server.connection import Connection, Facilities, logger
 from stream_recon.server.requests import Planner
 from stream_recon.server.sockets import reason
+from stream_recon.server.warm_up import rehearse
 from stream_recon.stages.memory import Budget, parse_size
 
 _POLL_SECONDS = 0.05
@@ -33,7 +34,7 @@ class _Listener(socketserver.ThreadingTCPServer):
 
 
 class Server:
-    """Reconstructs each connection's scan on threads of its own. It listens from the moment it is made.
+    """Reconstructs each connection's scan on threads of its own. Once made, it is warm and listens.
 
     As a context manager it serves in the background. `pipeline` is for clients that name none. A client can name
     only the registered stages and the pipelines that are shipped, come with a plugin or lie in `pipeline_folders`,
@@ -67,6 +68,8 @@ class Server:
         planner = Planner(registry, make_plan(load_pipeline(pipeline, registry), registry), trust or Trust())
         budget = Budget(None if memory is None else parse_size(memory))
         self._facilities = Facilities(planner, noise_store or NoiseStore(), budget, executor, idle_seconds)
+        rehearse()
+        planner.prepare()
         self._numbers = itertools.count(1)
         self._connections: set[Connection] = set()
         self._listener = _Listener((host, port), self._handle, bind_and_activate=False)

@@ -25,7 +25,7 @@ class _NodeConnection(Connection):
         with closing(replies_of(self._run)) as replies:
             for reply in replies:
                 images += isinstance(reply, Image)
-                self._outgoing.put(encode(reply), reply.nbytes)
+                self._outgoing.put(encode(reply))
         logger.info("%s: %d images in %.2f s", self._name, images, time.perf_counter() - began)
 
     def _expect(self, kind: Id) -> Control | None:
@@ -47,7 +47,7 @@ class _NodeConnection(Connection):
     def _say(self, text: Text) -> None:
         """Only errors come this way."""
         with suppress(CancelledError):
-            self._outgoing.put(encode(text_message(Id.ERROR, text.text)), 0)
+            self._outgoing.put(encode(text_message(Id.ERROR, text.text)), wait=False)
 
 
 class NodeServer(Server):

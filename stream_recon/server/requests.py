@@ -3,10 +3,12 @@
 import json
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
-from stream_recon.formats.wire import Control, Id
+from stream_recon.formats.wire import Control, Id, text_message
 from stream_recon.graph.contracts import Component
 from stream_recon.graph.description import PipelineDescription
 from stream_recon.graph.loading import (
@@ -20,7 +22,7 @@ from stream_recon.graph.pipeline_yaml import parse_setting
 from stream_recon.graph.plan import Plan, make_plan
 from stream_recon.graph.registry import Registry
 from stream_recon.graph.trust import Trust
-from stream_recon.model.errors import PipelineError
+from stream_recon.model.errors import PipelineError, StreamReconError
 
 _ORIGIN = "the client's pipeline"
 _NAME = re.compile(r"[\w.-]+")
@@ -47,6 +49,28 @@ class Planner:
     registry: Registry
     default: Plan
     trust: Trust
+    _prepared: dict[Path | None, Plan] = field(default_factory=dict)
+    _versions: dict[Path, tuple[int, int]] = field(default_factory=dict)
+
+    def prepare(self) -> None:
+        """Plan every pipeline that has a name. One that is invalid or not allowed fails when a client asks for it."""
+        with suppress(OSError):
+            self._versions.update(self._current_versions())
+        for name, path in self.registry.pipelines().items():
+            with suppress(StreamReconError):
+                self._prepared[path] = self._plan_anew(text_message(Id.PIPELINE_NAME, name), {})
+
+    def _current_versions(self) -> dict[Path, tuple[int, int]]:
+        files = {path: path.stat() for path in self.registry.pipelines().values()}
+        return {path: (status.st_ctime_ns, status.st_size) for path, status in files.items()}
+
+    def _already_planned(self, request: Control) -> Plan | None:
+        """The operator may edit files while the server runs, and a chain may include another file."""
+        name = self.name_in(request)
+        with suppress(OSError):
+            if name is not None and self._versions == self._current_versions():
+                return self._prepared.get(find_pipeline(name, self.registry))
+        return None
 
     def name_in(self, request: Control) -> str | None:
         """FIRE's clients also send a name as the pipeline's text."""
@@ -63,8 +87,11 @@ class Planner:
         settings = {key: value for key, value in (settings or {}).items() if value != ""}
         if names := [str(name) for key in _PIPELINE_KEYS if (name := settings.pop(key, None))]:
             request = Control(Id.PIPELINE_NAME, names[0].encode(errors="replace"))
-        if request is None and not settings:
-            return self.default
+        if not settings and (ready := self._already_planned(request) if request else self.default):
+            return ready
+        return self._plan_anew(request, settings)
+
+    def _plan_anew(self, request: Control | None, settings: Mapping[str, Any]) -> Plan:
         description = self._load(request) if request else self.default.description
         plan = make_plan(self._overridden(description, settings), self.registry)
         granted = {need for item in self.default.stages for need in item.stage.needs()} if request is None else set()
