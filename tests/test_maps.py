@@ -133,6 +133,23 @@ def test_replicas_share_one_calibration_and_take_a_strangers_method():
     assert maps[0].data.mean() == pytest.approx(maps[0].sampling.mask.mean(), rel=0.05)
 
 
+def test_replicas_keep_the_values_that_the_first_run_chose():
+    gains = []
+
+    class Fickle(sr.Reconstructor):
+        name = "fickle"
+        gain: float | None = None
+
+        def reconstruct(self, kspace, calibration):
+            gains.append(self.gain or len(gains) + 1.0)
+            sr.record(gain=gains[-1])
+            return gains[-1] * kspace.data
+
+    settings = {"reconstruct.method": "fickle"}
+    sr.noise_maps(scan(acceleration=2), "grappa", replicas=2, settings=settings, plugins=[Fickle])
+    assert gains == [1.0] * 4
+
+
 def test_replicas_depend_on_the_seed_but_not_on_the_batches():
     def noise(source, seed):
         return sr.noise_maps(source, "grappa", replicas=2, seed=seed)[2].data

@@ -16,6 +16,7 @@ from stream_recon.graph.plan import Plan
 from stream_recon.model.arrays import Array
 from stream_recon.model.messages import Image, KSpace, Message, Reference
 from stream_recon.stages.calibrate import Calibrate
+from stream_recon.stages.chosen_values import pinned
 from stream_recon.stages.combine import Combine
 from stream_recon.stages.image_grid import ImageGrid
 from stream_recon.stages.maps import combiner_weights, ideal_noise
@@ -24,11 +25,14 @@ from stream_recon.stages.to_integer import ToInteger
 
 
 class Repeats:
-    """The first run of a `plan()` calibrates, and the later ones reuse that: added noise must not degrade it."""
+    """The first run of a `plan()` calibrates and chooses the automatic values, and the later ones reuse both.
+
+    Added noise would degrade the calibration, and a choice that it tipped over would be taken for noise.
+    """
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
-        self._calibrations: defaultdict[str, dict[int, Any]] = defaultdict(dict)
+        self._memories: defaultdict[str, dict[int, Any]] = defaultdict(dict)
         self.combines = any(type(planned.stage) is Combine for planned in plan.stages)
 
     def plan(self, raised_by_noise: ScanNoise | None = None) -> Plan:
@@ -42,10 +46,12 @@ class Repeats:
     def _changed(self, name: str, stage: Stage, noise: ScanNoise | None) -> Stage:
         # Stages are copied deeply for a run, and functions are not.
         if type(stage) is Calibrate:
-            return _CalibrateOnce(**dict(stage), memory=lambda: self._calibrations[name])
+            return _CalibrateOnce(**dict(stage), memory=lambda: self._memories[name])
         if type(stage) is Combine:
             plain = {**dict(stage), "maps": ()}
             return _Raised(**plain, noise=lambda: noise) if noise else Combine(**plain)
+        if type(stage) is Reconstruct:
+            return _ChooseOnce(**{**dict(stage), "check_aliasing": False}, memory=lambda: self._memories[name])
         if isinstance(stage, Reconstruct):
             return stage.model_copy(update={"check_aliasing": False})
         return _Skip() if isinstance(stage, ToInteger) else stage
@@ -79,6 +85,30 @@ class _CalibrateOnce(Calibrate):
 
     def _remember(self, number: int, messages: list[Message]) -> list[Message]:
         self._known[number] = next(message.calibration for message in messages if isinstance(message, KSpace))
+        return messages
+
+
+class _ChooseOnce(Reconstruct):
+    memory: Any = Field(description="Gives the pinned methods by the number of their frame.")
+
+    def start(self, context: Context) -> None:
+        super().start(context)
+        self._known = self.memory()
+        self._numbers = itertools.count()
+        self._prefix = f"{context.name}."
+
+    def process(self, message: KSpace) -> Iterator[Output]:
+        number = next(self._numbers)
+        if number in self._known:
+            yield from Reconstruct.process(self.model_copy(update={"method": self._known[number]}), message)
+            return
+        for output in super().process(message):
+            yield output.then(functools.partial(self._remember, number)) if isinstance(output, Job) else output
+
+    def _remember(self, number: int, messages: list[Message]) -> list[Message]:
+        meta = next(message.meta for message in messages if isinstance(message, KSpace))
+        chosen = {key.removeprefix(self._prefix): value for key, value in meta.items() if key.startswith(self._prefix)}
+        self._known[number] = pinned(self.method, chosen)
         return messages
 
 
