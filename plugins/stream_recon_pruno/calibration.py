@@ -14,7 +14,7 @@ from stream_recon.numerics import (
     CompositeKernel,
     enclosed_lines,
     energy_by_nearest,
-    map_blocks,
+    map_planes,
     noise_deviation,
     reference_slabs,
     slab_at,
@@ -119,7 +119,7 @@ class WindowCalibrator(Calibrator):
             return CompositeKernel.of(form, window), count
 
         slabs, results = reference_slabs(reference), []
-        for result in map_blocks(calibrate_slab, slabs) if len(slabs) > 1 else map(calibrate_slab, slabs):
+        for result in map_planes(calibrate_slab, slabs) if len(slabs) > 1 else map(calibrate_slab, slabs):
             results.append(result)
             checkpoint(len(results), len(slabs))
         kernels, counts = zip(*results, strict=True)

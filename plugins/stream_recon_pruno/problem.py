@@ -109,21 +109,23 @@ def fill_consistently(
     if not peak:
         return kspace.data.copy()
     variance = max(_noise_variance(kspace, calibration) / peak**2, 1e-20)
-    guesses = None if guess is None else planes_of(replace(kspace, data=guess))
+    volume = calibration.volume
+    count = kspace.data.shape[-1] if volume else 1
+    guesses = [None] * count if guess is None else planes_of(replace(kspace, data=guess))
 
     def scaled(plane: Plane) -> Array:
         return np.ascontiguousarray(np.moveaxis(plane.data, 0, -1)) / np.float32(peak)
 
-    def solve_plane(plane: Plane) -> Array:
+    def solve_plane(plane: Plane, kernel: CompositeKernel, start: Plane | None) -> Array:
         # The kx beyond an asymmetric echo count as zeros, which keeps the lines whole.
-        acquired = plane.acquired if calibration.volume else plane.acquired.any(axis=1, keepdims=True)
+        acquired = plane.acquired if volume else plane.acquired.any(axis=1, keepdims=True)
         problem = PlaneProblem(
-            calibration.kernel_at(plane.x, kspace.data.shape[-1]),
+            kernel,
             scaled(plane),
             np.broadcast_to(~acquired, plane.acquired.shape),
             variance,
-            (lambda done, total: checkpoint()) if calibration.volume else checkpoint,
+            (lambda done, total: checkpoint()) if volume else checkpoint,
         )
-        return np.moveaxis(solve(problem, scaled(guesses[plane.x]) if guesses else None), -1, 0) * np.float32(peak)
+        return np.moveaxis(solve(problem, scaled(start) if start else None), -1, 0) * np.float32(peak)
 
-    return fill_by_planes(kspace, solve_plane)
+    return fill_by_planes(kspace, solve_plane, (calibration.kernel_at(x, count) for x in range(count)), guesses)

@@ -66,18 +66,16 @@ class Spring(Reconstructor):
         weight = _automatic_weight(filled, calibration, levels) if self.weight == "auto" else self.weight
         record(weight=weight)
         penalties = self.penalties(kspace, levels, weight)
-        importance = _importance(kspace)
-        flat = kspace.data.shape[1] == 1
-        alone = flat or kspace.data.shape[-1] == 1
+        alone = 1 in (kspace.data.shape[1], kspace.data.shape[-1])
 
-        def solve(plane: Plane) -> Array:
+        def solve(plane: Plane, importance: Array) -> Array:
             images = ifft(plane.data, (1, 2)) / np.float32(levels.white)
             transform: Transform = Wavelet(images.shape[1:]) if self.transform == "wavelet" else FiniteDifferences()
-            solver = Solver(images, importance[:, 0] if flat else importance[..., plane.x], plane.missing, transform)
+            solver = Solver(images, importance, plane.missing, transform)
             self._minimise(solver, penalties, show_progress=alone)
             return plane.data + fft(solver.change, (1, 2)) * np.float32(levels.white)
 
-        return fill_by_planes(filled, solve)
+        return fill_by_planes(filled, solve, _importance(kspace))
 
     def penalties(self, kspace: KSpace, levels: Levels, weight: float) -> Sequence[Penalty]:
         """Those to minimise in turn, for images in units of `levels.white`."""
@@ -113,7 +111,8 @@ def _automatic_weight(filled: KSpace, kernel: GrappaKernel, levels: Levels) -> f
 
 
 def _importance(kspace: KSpace) -> Array:
-    """The squared combination weights (coil, z, y, x): how much each coil's pixel counts in the final image."""
+    """The squared combination weights (plane, coil, a, b): how much each coil's pixel counts in the final image."""
     if kspace.reference is None:
         raise DataError(f"SpRING takes its coil weights from reference lines, and {kspace.counters} has none")
-    return np.square(np.abs(reference_weights(kspace.reference, kspace.data.shape[1:])))
+    importance = np.square(np.abs(reference_weights(kspace.reference, kspace.data.shape[1:])))
+    return np.moveaxis(importance, 1 if kspace.data.shape[1] == 1 else -1, 0)
