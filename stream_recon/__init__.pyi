@@ -27,6 +27,7 @@ from .graph.contracts import Stage as Stage
 from .graph.contracts import Training as Training
 from .graph.hookspecs import hookimpl as hookimpl
 from .graph.jobs import Job as Job
+from .graph.lanes import Lanes as Lanes
 from .graph.runner import Run as Run
 from .graph.subchain import Subchain as Subchain
 from .graph.trust import Need as Need

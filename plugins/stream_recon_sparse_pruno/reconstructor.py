@@ -1,5 +1,6 @@
 """The sparse PRUNO reconstructor."""
 
+import functools
 import math
 import time
 from dataclasses import replace
@@ -9,7 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from stream_recon import Array, DataError, KSpace, Reconstructor, record, warn
-from stream_recon.numerics import Plane, fill_by_planes, noise_deviation, planes_of, with_missing_from
+from stream_recon.numerics import CompositeKernel, Plane, fill_by_planes, noise_deviation, planes_of, with_missing_from
 from stream_recon_sparse_pruno.calibrator import WhiteConsistency, virtual_noise
 from stream_recon_sparse_pruno.problem import SparseProblem
 from stream_recon_sparse_pruno.solver import rms
@@ -57,38 +58,34 @@ class SparsePruno(Reconstructor):
     )
 
     def reconstruct(self, kspace: KSpace, calibration: WhiteConsistency) -> Array:
-        began, consistency = time.monotonic(), calibration.consistency
+        began, consistency = time.time(), calibration.consistency
         if not kspace.data.any():
             return kspace.data.copy()
         frame, unit = _in_noise_units(kspace, calibration)
         consistency.check(frame)
         count = frame.data.shape[-1] if consistency.volume else 1
-
-        def problem_of(plane: Plane) -> SparseProblem:
-            return SparseProblem(plane, consistency.kernel_at(plane.x, count))
-
-        brightest = problem_of(max(planes_of(frame), key=lambda plane: rms(plane.data)))
-        threshold = choose_threshold(brightest, not consistency.volume) if self.threshold == "auto" else self.threshold
+        kernels = [consistency.kernel_at(x, count) for x in range(count)]
+        deadlines = [began + (self.seconds or math.inf) * (x + 1) / count for x in range(count)]
+        problems: list[SparseProblem | None] = [None] * count
+        threshold = self.threshold
+        if threshold == "auto":
+            brightest = max(planes_of(frame), key=lambda plane: rms(plane.data))
+            problem = SparseProblem(brightest, kernels[brightest.x])
+            threshold = choose_threshold(problem, not consistency.volume)
+            problems[brightest.x] = problem
         record(threshold=threshold)
-        outcomes: list[tuple[float, bool]] = []
-
-        def solve(plane: Plane) -> Array:
-            problem = brightest if plane.x == brightest.plane.x else problem_of(plane)
-            deadline = began + (self.seconds or math.inf) * (plane.x + 1) / count
-            estimate, last_step = problem.solve(threshold, self.iterations, deadline)
-            late = time.monotonic() > deadline
-            outcomes.append((last_step, late))
-            return estimate if late else problem.polished(estimate)
-
-        filled = fill_by_planes(frame, solve)
-        _report(outcomes)
+        filled = fill_by_planes(frame, functools.partial(self._solve, threshold), kernels, deadlines, problems)
         return with_missing_from(kspace, mix(calibration.to_coils * unit, filled))
 
-
-def _report(outcomes: list[tuple[float, bool]]) -> None:
-    last_steps, cut_short = zip(*outcomes, strict=True)
-    if any(cut_short):
-        record(stopped="out of time")
-    if max(last_steps) > _UNSETTLED:
-        budget = "seconds" if any(cut_short) else "iterations"
-        warn(f"the image had not settled when its budget ran out, so aliasing may remain; allow more `{budget}`")
+    def _solve(
+        self, threshold: float, plane: Plane, kernel: CompositeKernel, deadline: float, known: SparseProblem | None
+    ) -> Array:
+        """The `deadline` is by the calendar's clock, the only one that a cluster's machines share."""
+        problem = known or SparseProblem(plane, kernel)
+        estimate, last_step = problem.solve(threshold, self.iterations, time.monotonic() + deadline - time.time())
+        if late := time.time() > deadline:
+            record(stopped="out of time")
+        if last_step > _UNSETTLED:
+            budget = "seconds" if late else "iterations"
+            warn(f"the image had not settled when its budget ran out, so aliasing may remain; allow more `{budget}`")
+        return estimate if late else problem.polished(estimate)

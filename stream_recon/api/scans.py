@@ -17,11 +17,12 @@ from stream_recon.api.truncation import Salvage
 from stream_recon.formats.inputs.recording import FileScan, TruncatedError
 from stream_recon.formats.outputs import open_outputs
 from stream_recon.formats.wire import Id, text_message
+from stream_recon.graph.cluster import open_executor
 from stream_recon.graph.loading import DEFAULT_PIPELINE, is_pipeline_file, load_pipeline, read_pipeline_text
 from stream_recon.graph.plan import Plan, make_plan
 from stream_recon.graph.registry import Plugin, Registry
 from stream_recon.graph.runner import Run
-from stream_recon.model.errors import DataError, PipelineError
+from stream_recon.model.errors import ClusterError, DataError, PipelineError
 from stream_recon.model.header import ScanHeader
 from stream_recon.model.messages import Image, Message, Scan, Text
 from stream_recon.server import defaults
@@ -49,16 +50,27 @@ def stream(
     settings: Mapping[str, Any] | None = None,
     plugins: Iterable[Plugin] = (),
     executor: Executor | None = None,
+    scheduler: str | None = None,
+    workers: int | None = None,
     noise_file: str | Path | None = None,
     **options: Any,
 ) -> Generator[Image, None, None]:
     """Yield each image as soon as it is ready. Texts go to the logger `stream_recon`. `options`: see `open_scan`.
 
+    Jobs run on threads, on the Dask cluster of `scheduler`, on `workers` new processes, or on `executor`.
     An input that is cut short gives its complete images, and then raises TruncatedError.
     """
+    if executor and (scheduler is not None or workers is not None):
+        raise ClusterError("give either an executor, or a scheduler or workers")
+    plugins = list(plugins)
     plan, scan = plan_pipeline(pipeline, settings, plugins), open_scan(source, **options)
     noise = noise_store(noise_file, scan)
-    return _images(scan, lambda whole: iter(Run(plan, whole, wanted=(Image, Text), executor=executor, noise=noise)))
+
+    def outputs(whole: Scan) -> Generator[Message, None, None]:
+        with open_executor(scheduler, workers, plugins) as cluster:
+            yield from Run(plan, whole, wanted=(Image, Text), executor=cluster or executor, noise=noise)
+
+    return _images(scan, outputs)
 
 
 def reconstruct(source: Source, pipeline: str | Path = DEFAULT_PIPELINE, **options: Any) -> list[Image]:

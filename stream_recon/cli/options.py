@@ -6,14 +6,11 @@ from typing import Annotated, Any
 
 import typer
 
-Input = Annotated[
-    Path,
-    typer.Argument(
-        metavar="INPUT",
-        help="Raw data, recognised by content: ISMRMRD HDF5, an MRD stream (- for standard input), Siemens .dat, "
-        "or k-space in .npy, .npz, .mat, BART .cfl or fastMRI .h5.",
-    ),
-]
+INPUT_HELP = (
+    "Raw data, recognised by content: ISMRMRD HDF5, an MRD stream (- for standard input), Siemens .dat, "
+    "or k-space in .npy, .npz, .mat, BART .cfl or fastMRI .h5."
+)
+Input = Annotated[Path, typer.Argument(metavar="INPUT", help=INPUT_HELP)]
 Measurement = Annotated[
     str | None,
     typer.Option(
@@ -81,7 +78,7 @@ Scheduler = Annotated[
 ]
 Workers = Annotated[
     int | None,
-    typer.Option(min=1, metavar="N", help="Start a Dask cluster of N processes on this machine, and use it."),
+    typer.Option(min=1, metavar="N", help="Start and use a Dask cluster of N processes on this machine."),
 ]
 Host = Annotated[str, typer.Option(help="The server's address.")]
 Port = Annotated[int, typer.Option(min=0, max=65535, help="The server's port.")]

@@ -26,9 +26,10 @@ def open_input(source: Path, given: Mapping[str, Any]) -> FileScan:
 
 
 class Reporter:
-    """Progress bars appear only on a terminal. Measurements give way to images on standard output."""
+    """Progress bars appear only on a terminal. Measurements, after a `label`, give way to images on standard output."""
 
-    def __init__(self, verbose: bool, paths: Sequence[Path] = ()) -> None:
+    def __init__(self, verbose: bool, paths: Sequence[Path] = (), label: str = "") -> None:
+        self._label = label
         self._verbose = verbose
         self._measurements = sys.stderr if STANDARD_OUTPUT in paths else None
         self.only_noise = False
@@ -70,7 +71,7 @@ class Reporter:
             if self._verbose or result.level != "DEBUG":
                 say(f"warning: {result.text}" if result.level == "WARNING" else result.text)
         elif isinstance(result, Measurement):
-            print(printable(str(result)), file=self._measurements)
+            print(printable(f"{self._label}{result}"), file=self._measurements)
         else:
             outputs.write(result)
             if isinstance(result, Image):

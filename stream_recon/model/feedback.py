@@ -1,5 +1,6 @@
 """How a method talks to whoever runs it, without having to be handed anything."""
 
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -18,6 +19,7 @@ class Notes:
 
 _watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
 _notes: ContextVar[Notes | None] = ContextVar("notes", default=None)
+_noting = threading.Lock()
 
 
 def checkpoint(done: int = 0, total: int = 0) -> None:
@@ -27,11 +29,14 @@ def checkpoint(done: int = 0, total: int = 0) -> None:
 
 
 def warn(text: str) -> None:
-    """Tell the user. In a pipeline this reaches the client and the image; elsewhere it is a Python warning."""
-    if notes := _notes.get():
-        notes.warnings.append(text)
-    else:
+    """Tell the user. In a pipeline this reaches the client and the image, once; elsewhere it is a Python warning."""
+    notes = _notes.get()
+    if not notes:
         warnings.warn(text, stacklevel=2)
+        return
+    with _noting:
+        if text not in notes.warnings:
+            notes.warnings.append(text)
 
 
 def record(**values: Any) -> None:

@@ -1,11 +1,12 @@
 """What a chain's `parallel` and `distributed` nodes become."""
 
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Literal
 
 from pydantic import Field
 
-from stream_recon import Context, GadgetProperties, Message, Readouts, Stage, Subchain, runs
+from stream_recon import Context, GadgetProperties, Lanes, Message, Output, Readouts, Stage, Subchain, runs
 
 
 class UnorderedMerge(Stage, GadgetProperties):
@@ -20,7 +21,10 @@ class UnorderedMerge(Stage, GadgetProperties):
 
 
 class Distribute(Stage):
-    """Give the readouts of each slice, or another counter, their own copy of a chain of stages, on this machine."""
+    """Give the readouts of each slice, or another counter, their own copy of a chain of stages.
+
+    The copies run side by side, and their jobs go to the cluster if there is one.
+    """
 
     name = "distribute"
     takes = (Readouts,)
@@ -37,15 +41,17 @@ class Distribute(Stage):
 
     def start(self, context: Context) -> None:
         self._context = context
-        self._jobs: dict[int, Subchain] = {}
+        self._chains: dict[int, Subchain] = {}
+        self._lanes = Lanes(context.jobs)
 
-    def process(self, message: Readouts) -> Iterator[Message]:
+    def process(self, message: Readouts) -> Iterator[Output]:
         for run in runs(message, message.headers["idx"][self.dimension]):
             value = int(run.headers["idx"][self.dimension][0])
-            if value not in self._jobs:
-                self._jobs[value] = Subchain(self.methods, self._context)
-            yield from self._jobs[value].push(run)
+            if value not in self._chains:
+                self._chains[value] = Subchain(self.methods, self._context)
+            yield self._lanes.submit(value, functools.partial(self._chains[value].push, run))
 
-    def finish(self) -> Iterator[Message]:
-        while self._jobs:
-            yield from self._jobs.pop(min(self._jobs)).finish()
+    def finish(self) -> Iterator[Output]:
+        for value in sorted(self._chains):
+            yield self._lanes.submit(value, self._chains.pop(value).finish)
+        self._lanes.close()
