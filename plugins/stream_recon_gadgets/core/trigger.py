@@ -9,6 +9,7 @@ from pydantic import Field
 
 from stream_recon import Array, Bucket, Context, Flag, GadgetProperties, Readouts, Stage, Waveform, has_flag, runs
 from stream_recon_gadgets.core.lines import ANY_CASE, counter, only_calibrates
+from stream_recon_gadgets.core.repetitions import Repetitions, goes_unnoticed
 
 Dimension = Annotated[
     Literal[
@@ -53,8 +54,15 @@ class AcquisitionAccumulateTrigger(Stage, GadgetProperties):
     sorting_dimension: Dimension = Field("none", description="Each value of this counter has a bucket of its own.")
     n_acquisitions_before_trigger: int = Field(40, ge=0, description="For n_acquisitions: lines in the first trigger.")
     n_acquisitions_before_ongoing_trigger: int = Field(40, ge=0, description="For n_acquisitions: lines in later ones.")
+    send_finished_repetitions: bool = Field(
+        True,
+        description="Without a trigger or sorting, send each finished repetition if only stock gadgets follow. "
+        "The images are the same. Gadgetron lacks this property, and holds the whole scan.",
+    )
 
     def start(self, context: Context) -> None:
+        early = self.send_finished_repetitions and self.trigger_dimension == self.sorting_dimension == "none"
+        self._repetitions = Repetitions(context.header.encoding(0)) if early and goes_unnoticed(context) else None
         self._held: defaultdict[int, tuple[list[Readouts], list[Readouts]]] = defaultdict(lambda: ([], []))
         self._waveforms: list[Waveform] = []
         self._value = 0
@@ -66,7 +74,7 @@ class AcquisitionAccumulateTrigger(Stage, GadgetProperties):
             return
         trigger = self._by_count if self.trigger_dimension == "n_acquisitions" else self._by_counter
         for readouts in _chosen(message, ~has_flag(message.headers, Flag.NOISE)):
-            yield from trigger(readouts)
+            yield from self._by_repetition(readouts, self._repetitions) if self._repetitions else trigger(readouts)
 
     def finish(self) -> Iterator[Bucket]:
         for value in sorted(self._held):
@@ -79,6 +87,13 @@ class AcquisitionAccumulateTrigger(Stage, GadgetProperties):
             value = int(counter(run.headers, self.trigger_dimension)[0])
             if value != self._value:
                 self._value = value
+                yield from self.finish()
+            self._hold(run)
+
+    def _by_repetition(self, readouts: Readouts, repetitions: Repetitions) -> Iterator[Bucket]:
+        headers = readouts.headers
+        for run in runs(readouts, counter(headers, "repetition"), has_flag(headers, Flag.NOT_KSPACE)):
+            if not has_flag(run.headers, Flag.NOT_KSPACE)[0] and repetitions.finished_before(run.headers):
                 yield from self.finish()
             self._hold(run)
 
