@@ -48,7 +48,7 @@ def choose_threshold(problem: SparseProblem, lines: bool) -> float:
     thresholds = [factor * unit for factor in _LADDER]
     if unit > _NOTABLE_MODEL_ERROR:
         # The sensitivities of a clean scan may be better than usual.
-        thresholds.append(_LADDER[-1] * unit**0.5)
+        thresholds += [_LADDER[-1] * unit**0.5, _LADDER[-1]]
     errors: dict[float, float] = {}
     for threshold in thresholds:
         splitting.run(threshold, _STEPS if errors else _FIRST_STEPS)
