@@ -11,6 +11,7 @@ import numpy as np
 from stream_recon.formats import wire_compound
 from stream_recon.formats.image_records import image_record, meta_xml
 from stream_recon.formats.wire_records import stored_headers, waveform_parts
+from stream_recon.model.arrays import Array
 from stream_recon.model.compound import Bucket, DependencyReply, ImageArray, ReconData
 from stream_recon.model.errors import ProtocolError
 from stream_recon.model.messages import Image, Message, Readouts, Waveform
@@ -74,7 +75,7 @@ def encode(message: WireMessage) -> bytes:
     if isinstance(message, Control):
         return struct.pack("<H", message.id) + _control_body(message)
     if isinstance(message, Readouts):
-        return _encode_readouts(message)
+        return encode_lines(message).tobytes()
     for kind, (code, body) in _BODIES.items():
         if isinstance(message, kind):
             return struct.pack("<H", code) + body(message)
@@ -119,13 +120,14 @@ _BODIES: dict[type[Message], tuple[Id, Callable[[Any], bytes]]] = {
 }
 
 
-def _encode_readouts(readouts: Readouts) -> bytes:
+def encode_lines(readouts: Readouts) -> Array:
+    """Bytes, (line, byte): each row is one acquisition message."""
     dimensions = 0 if readouts.trajectory is None else readouts.trajectory.shape[-1]
     records = np.empty(len(readouts), acquisition_layout(readouts.data.shape[1], readouts.data.shape[2], dimensions))
     records["id"], records["header"], records["data"] = Id.ACQUISITION, stored_headers(readouts), readouts.data
     if dimensions:
         records["trajectory"] = readouts.trajectory
-    return records.tobytes()
+    return records.view(np.uint8).reshape(len(records), records.itemsize)
 
 
 def name_of(message: WireMessage) -> str:

@@ -7,7 +7,7 @@ import time
 from collections.abc import Generator, Iterable, Iterator
 from typing import NamedTuple, cast
 
-from stream_recon.formats.wire import CLOSE, Control, Id, WireMessage, encode, text_message
+from stream_recon.formats.wire import CLOSE, Control, Id, WireMessage, encode, encode_lines, text_message
 from stream_recon.formats.wire_reader import WireReader
 from stream_recon.model.errors import ProtocolError
 from stream_recon.model.messages import Level, Message, Readouts, Scan, Text
@@ -25,16 +25,19 @@ def _parse_text(text: str) -> Text:
     return Text(text, "ERROR" if "ERROR" in text else "INFO")
 
 
-def _paced(messages: Iterable[Message], interval: float, stopped: threading.Event) -> Iterator[Message]:
+def _encoded(messages: Iterable[Message], interval: float, stopped: threading.Event) -> Iterator[bytes | memoryview]:
+    """With an `interval`, each readout comes when it is due."""
     due = time.monotonic()
     for message in messages:
-        if not isinstance(message, Readouts):
-            yield message
-            continue
-        for line in range(len(message)):
-            stopped.wait(max(due - time.monotonic(), 0))
-            due += interval
-            yield message[line : line + 1]
+        if isinstance(message, Readouts) and interval:
+            for line in encode_lines(message):
+                stopped.wait(max(due - time.monotonic(), 0))
+                due += interval
+                yield line.data
+        elif isinstance(message, Readouts):
+            yield encode_lines(message).ravel().data
+        elif not isinstance(message, Text):
+            yield encode(message)
 
 
 class Request(NamedTuple):
@@ -108,16 +111,12 @@ class Exchange:
                     raise
 
     def _send(self, connection: socket.socket) -> None:
-        messages = self._scan.messages
-        if self._readout_seconds:
-            messages = _paced(messages, self._readout_seconds, self._stopped)
         try:
             opening = self._request.pipeline, text_message(Id.HEADER, self._scan.header.xml), self._request.settings
             connection.sendall(b"".join(encode(message) for message in opening if message))
-            for message in messages:
-                if not isinstance(message, Text):
-                    connection.sendall(encode(message))
-                    self._last_sent = time.monotonic()
+            for data in _encoded(self._scan.messages, self._readout_seconds, self._stopped):
+                connection.sendall(data)
+                self._last_sent = time.monotonic()
             self._all_sent = True
             connection.sendall(encode(CLOSE))
         except OSError:
