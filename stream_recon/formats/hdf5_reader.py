@@ -1,7 +1,6 @@
 """Reading ISMRMRD HDF5 files."""
 
 import functools
-import itertools
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
@@ -14,15 +13,18 @@ import numpy as np
 from stream_recon.formats.cut_file import CutFile
 from stream_recon.formats.image_records import parse_meta
 from stream_recon.formats.inputs.recording import Recording, Recordings, TruncatedError
+from stream_recon.formats.wire_records import SHAPE_FIELDS
 from stream_recon.model.arrays import Array
 from stream_recon.model.errors import DataError
+from stream_recon.model.fields import Fields
 from stream_recon.model.messages import Image, Message, Readouts, Waveform
-from stream_recon.model.records import IMAGE_HEADER, READOUT_HEADER, WAVEFORM_HEADER
+from stream_recon.model.records import IMAGE_HEADER, READOUT_HEADER, WAVEFORM_HEADER, Flag
 
 GROUP = "dataset"
 _BLOCK_BYTES = 4 << 20
 _FAILURES = (OSError, RuntimeError, LookupError, ValueError, TypeError)
 _MAX_DEPTH = 4
+_SHAPE = Fields(Flag(0), *SHAPE_FIELDS)
 
 
 def holds_ismrmrd(path: Path) -> bool:
@@ -143,10 +145,7 @@ class _Messages:
 
     def _readouts(self, first: int, block: Array) -> Iterator[Readouts]:
         headers = _by_name(block["head"], READOUT_HEADER)
-        shapes = headers[["active_channels", "number_of_samples", "trajectory_dimensions"]].tolist()
-        start = 0
-        for (coils, samples, dimensions), alike in itertools.groupby(shapes):
-            run = slice(start, start := start + len(list(alike)))
+        for run, _, (coils, samples, dimensions) in _SHAPE.runs(headers):
             for number, line in enumerate(block["data"][run], first + run.start):
                 if not line.size or line.size != 2 * coils * samples:
                     raise DataError(

@@ -1,5 +1,6 @@
 """Decoding the MRD protocol from a byte stream."""
 
+import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -10,10 +11,16 @@ from stream_recon.formats.compression import decompress
 from stream_recon.formats.image_records import PIXEL_TYPES, parse_meta
 from stream_recon.formats.wire import CLOSE, NAME_BYTES, Control, Id, WireMessage, acquisition_layout
 from stream_recon.formats.wire_records import SHAPE_FIELDS, read_waveform
+from stream_recon.model.arrays import Array
 from stream_recon.model.compound import DependencyReply
 from stream_recon.model.errors import ProtocolError
+from stream_recon.model.fields import Fields, copy_headers
 from stream_recon.model.messages import Image, Readouts
-from stream_recon.model.records import IMAGE_HEADER, READOUT_HEADER, Flag, has_flag
+from stream_recon.model.records import IMAGE_HEADER, READOUT_HEADER, Flag
+
+_HEAD_BYTES = 2 + READOUT_HEADER.itemsize
+_FRAMING = Fields(Flag.COMPRESSED, *SHAPE_FIELDS)
+_layout = functools.lru_cache(16)(acquisition_layout)
 
 
 def _read_image(source: ByteSource) -> Image:
@@ -67,7 +74,7 @@ class WireReader(ByteSource):
         yield CLOSE
 
     def read(self) -> WireMessage:
-        code = int(self.peek(2).view("<u2")[0])
+        code = int.from_bytes(self.peek(2).data, "little")
         if code == Id.ACQUISITION:
             return self._readouts()
         if code not in _BODY_READERS:
@@ -76,24 +83,26 @@ class WireReader(ByteSource):
         return _BODY_READERS[code](self)
 
     def _readouts(self) -> Readouts:
-        first = self.peek(2 + READOUT_HEADER.itemsize)[2:].view(READOUT_HEADER).copy()
-        coils, samples, dimensions = (int(first[name][0]) for name in SHAPE_FIELDS)
+        ((_, compressed, shape),) = _FRAMING.runs(first := self.peek(_HEAD_BYTES)[2:].view(READOUT_HEADER))
+        coils, samples, dimensions = shape
         if not coils or not samples:
             raise ProtocolError(f"an acquisition has {coils} channels and {samples} samples")
         require_within(samples * (8 * coils + 4 * dimensions), MAX_READOUT_BYTES)
-        if has_flag(first, Flag.COMPRESSED)[0]:
-            self.take(2 + first.nbytes)
-            trajectory = self.array((1, samples, dimensions), "<f4") if dimensions else None
-            line = decompress(self.text("<I", MAX_READOUT_BYTES), int(first["flags"][0]), coils, samples)
-            first["flags"] &= ~np.uint64(Flag.COMPRESSED)
-            return Readouts(first, line[np.newaxis], trajectory)
-        layout = acquisition_layout(coils, samples, dimensions)
+        if compressed:
+            return self._compressed_readout(copy_headers(first), *shape)
+        layout = _layout(*shape)
         self.peek(layout.itemsize)
         records = self.peek(self.at_hand // layout.itemsize * layout.itemsize).view(layout)
-        alike = (records["id"] == Id.ACQUISITION) & ~has_flag(records["header"], Flag.COMPRESSED)
-        for name in SHAPE_FIELDS:
-            alike &= records["header"][name] == first[name]
-        records = records[: np.cumprod(alike).sum()]
+        if len(records) > 1:
+            alike = (records["id"] == Id.ACQUISITION)[_FRAMING.runs(records["header"])[0][0]]
+            records = records[: np.cumprod(alike).sum()]
         self.take(records.nbytes)
         trajectory = records["trajectory"].copy() if dimensions else None
-        return Readouts(records["header"].copy(), records["data"].copy(), trajectory)
+        return Readouts(copy_headers(records["header"]), records["data"].copy(), trajectory)
+
+    def _compressed_readout(self, header: Array, coils: int, samples: int, dimensions: int) -> Readouts:
+        self.take(_HEAD_BYTES)
+        trajectory = self.array((1, samples, dimensions), "<f4") if dimensions else None
+        line = decompress(self.text("<I", MAX_READOUT_BYTES), int(header["flags"][0]), coils, samples)
+        header["flags"] &= ~np.uint64(Flag.COMPRESSED)
+        return Readouts(header, line[np.newaxis], trajectory)

@@ -21,6 +21,7 @@ class Channel(Generic[_T]):
         self._held = 0
         self._in_hand: int | None = None
         self._cancelled = False
+        self._reader_waits = False
         self._changed = threading.Condition()
 
     def put(self, item: _T, nbytes: int) -> None:
@@ -38,16 +39,18 @@ class Channel(Generic[_T]):
             self._held -= self._in_hand or 0
             self._in_hand = None
             self._changed.notify_all()
+            self._reader_waits = True
             self._changed.wait_for(lambda: self._cancelled or self._items)
+            self._reader_waits = False
             self._raise_if_cancelled()
             item, self._in_hand = self._items.popleft()
             return item
 
     @property
     def idle(self) -> bool:
-        """The reader is done with everything that was put."""
+        """The reader is done with everything that was put, and waits for more."""
         with self._changed:
-            return not self._items and self._in_hand is None
+            return self._reader_waits and not self._items and not self._cancelled
 
     def cancel(self) -> None:
         """Drop what is held, and make every waiting and later call raise CancelledError."""

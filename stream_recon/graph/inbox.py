@@ -6,7 +6,7 @@ and so on, so what the branches make of one message stays together and in the or
 
 import weakref
 from collections import deque
-from collections.abc import Iterator, Set
+from collections.abc import Callable, Iterator, Set
 from dataclasses import dataclass
 
 from stream_recon.graph.channel import Channel
@@ -37,6 +37,8 @@ class Inbox:
 
     def __init__(self, inputs: int, dominators: Set[str], capacity_bytes: int) -> None:
         self.channel: Channel[tuple[int, Item]] = Channel(capacity_bytes)
+        # Offered an item on the sender's thread while the reader is idle. It says whether it dealt with it.
+        self.shortcut: Callable[[Item], bool] | None = None
         self._dominators = dominators
         # Blocking an input that is out of turn could deadlock. It cannot run far ahead: the fork that feeds it
         # waits for the slower branch.
@@ -44,7 +46,10 @@ class Inbox:
         self._first_input: weakref.WeakKeyDictionary[Message, int] = weakref.WeakKeyDictionary()
 
     def put(self, port: int, item: Item) -> None:
-        self.channel.put((port, item), size_of(item))
+        # A merge has several senders, so that an idle reader could be woken by another at any moment.
+        shortcut = self.shortcut if len(self._early) == 1 else None
+        if not (shortcut and self.channel.idle and shortcut(item)):
+            self.channel.put((port, item), size_of(item))
 
     def __iter__(self) -> Iterator[Item]:
         port = 0

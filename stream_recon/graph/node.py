@@ -11,6 +11,13 @@ from stream_recon.graph.jobs import Job, Timing
 from stream_recon.model.errors import PluginError
 from stream_recon.model.messages import Message, Text
 
+# Below this, waking a thread costs more than it gains. A sender that falls behind finds larger batches waiting.
+_SMALL_BYTES = 512 << 10
+
+
+class Brisk:
+    """Mix this into a stage that is quick with a small message, waits for nothing and can run on any thread."""
+
 
 @dataclass
 class Outlet:
@@ -34,6 +41,7 @@ class Outlet:
 class Node:
     """`work` feeds the stage; `emit` waits for its jobs in order. On a thread each, so several jobs can be under way.
 
+    While the stage is idle, the sender's thread itself passes on what it does not take, and feeds a Brisk one.
     `fail` is told of an exception at once, and returns the End that then follows the stage's earlier output.
     """
 
@@ -53,15 +61,22 @@ class Node:
         self._pending = pending
         self._timing = timing
         self._fail = fail
+        self._failed = False
+        self._brisk = isinstance(stage, Brisk)
 
     def work(self) -> None:
         try:
             self._stage.start(self._context)
+            self._inbox.shortcut = self._shortcut
             for item in self._inbox:
+                if self._failed:
+                    return
                 self._handle(item)
                 del item  # or a frame would stay in memory until the next one comes
         except BaseException as error:
-            self._pending.put(self._fail(error), 0)
+            self._stop(error)
+        finally:
+            self._inbox.shortcut = None
 
     def emit(self) -> None:
         try:
@@ -69,6 +84,22 @@ class Node:
                 pass
         except BaseException as error:
             self.outlet.send(self._fail(error))
+
+    def _shortcut(self, item: Item) -> bool:
+        if not isinstance(item, Message):
+            return False
+        if isinstance(item, self._stage.takes) and not (self._brisk and item.nbytes <= _SMALL_BYTES):
+            return False
+        try:
+            self._handle(item)
+        except BaseException as error:
+            self._inbox.shortcut = None
+            self._stop(error)
+        return True
+
+    def _stop(self, error: BaseException) -> None:
+        self._failed = True
+        self._pending.put(self._fail(error), 0)
 
     def _handle(self, item: Item) -> None:
         if isinstance(item, Message) and isinstance(item, self._stage.takes):

@@ -127,6 +127,11 @@ def has_flag(headers: Array, flag: Flag) -> Array:
     return headers["flags"] & np.uint64(flag) != 0
 
 
+def carries(flags: int, flag: Flag) -> bool:
+    """`has_flag` for one readout's flags. An int's own `&` is many times quicker than a Flag's."""
+    return bool(flags & int(flag))
+
+
 class Counters(NamedTuple):
     """What tells one frame from another. Averages and segments are merged, so they are not here."""
 
@@ -144,3 +149,7 @@ class Counters(NamedTuple):
 
     def __str__(self) -> str:
         return ", ".join(f"{name} {value}" for name, value in self._asdict().items() if value or name == "slice")
+
+
+# Where a readout's header has its Counters.
+COUNTER_FIELDS = ("encoding_space_ref", *Counters._fields[1:])

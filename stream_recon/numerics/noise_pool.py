@@ -12,7 +12,7 @@ from stream_recon.numerics.linalg import gram
 
 def known_dwell(dwell_us: float) -> float:
     """0 for any value that cannot be a dwell time."""
-    return float(dwell_us) if np.isfinite(dwell_us) and dwell_us > 0 else 0.0
+    return float(dwell_us) if 0 < dwell_us < np.inf else 0.0
 
 
 class NoisePool:

@@ -35,9 +35,17 @@ def analyse_sampling(mask: Array, readout: slice, limits: Array | None = None) -
         return Sampling(mask, limits, readout, None)
     if lattice.acceleration > 1:
         # The few lines beyond the outermost acquired one are as much due as those between.
-        reach = (2 * lattice.rz - 1, 2 * lattice.ry - 1)
-        interior = scipy.ndimage.maximum_filter(interior, reach, mode="constant") & limits
+        interior = _widened(_widened(interior, lattice.rz - 1).T, lattice.ry - 1).T & limits
     return Sampling(mask, interior, readout, lattice, coset)
+
+
+def _widened(mask: Array, reach: int) -> Array:
+    """Along the first axis. scipy.ndimage could do it, but takes longer to import than a frame to reconstruct."""
+    wider = mask.copy()
+    for step in range(1, reach + 1):
+        wider[step:] |= mask[:-step]
+        wider[:-step] |= mask[step:]
+    return wider
 
 
 def _between(mask: Array, axis: int) -> Array:

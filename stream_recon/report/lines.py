@@ -1,16 +1,14 @@
 """Which lines the frames of a scan have, as the buffer stage sees them."""
 
-import functools
 from collections.abc import Iterator
 from dataclasses import replace
 
 from stream_recon.api.survey import SumCoils, survey
 from stream_recon.graph.plan import Plan
 from stream_recon.model.messages import KSpace, Message, Readouts, Scan
-from stream_recon.model.records import Counters, Flag, has_flag
+from stream_recon.model.records import Counters
 from stream_recon.model.sampling import Sampling
-from stream_recon.stages.buffering.grid import Grid
-from stream_recon.stages.buffering.lines import ArrivalOrder, lines_of
+from stream_recon.stages.buffering.lines import ArrivalOrder
 from stream_recon.stages.buffering.stage import Buffer
 from stream_recon.stages.readout import PrepareReadouts
 
@@ -32,17 +30,7 @@ def samplings_of(scan: Scan, plan: Plan) -> dict[Counters, Sampling]:
 
 def numbered(scan: Scan) -> Scan:
     """A scan without counters, given those of its order of arrival. Once lines are missing, that order cannot tell."""
-    order, messages = ArrivalOrder(scan.header), []
-    partitions = functools.cache(lambda encoding: Grid(scan.header, encoding).shape[0])
-    for message in scan.messages:
-        if isinstance(message, Readouts):
-            headers = message.headers.copy()
-            places = (~has_flag(headers, Flag.NOT_KSPACE)).nonzero()[0]
-            for place, (counters, line) in zip(places, lines_of(message), strict=True):
-                counters, line = order.number(counters, line, partitions(counters.encoding))
-                values = (*line.row, counters.slice, counters.repetition)
-                for name, value in zip((*STEPS, "slice", "repetition"), values, strict=True):
-                    headers["idx"][name][place] = value
-            message = replace(message, headers=headers)
-        messages.append(message)
-    return replace(scan, messages=messages)
+    order = ArrivalOrder(scan.header)
+    return replace(
+        scan, messages=[order.number(item) if isinstance(item, Readouts) else item for item in scan.messages]
+    )

@@ -1,5 +1,6 @@
 """Helpers for stages that take readouts."""
 
+import cmath
 import itertools
 from collections.abc import Iterator
 
@@ -12,13 +13,23 @@ from stream_recon.model.messages import Readouts, Text
 
 def runs(readouts: Readouts, *keys: Array) -> Iterator[Readouts]:
     """Split a batch, in order, wherever one of the per-line `keys` changes."""
+    if len(readouts) == 1:
+        yield readouts
+        return
     changes = np.flatnonzero(np.any([key[1:] != key[:-1] for key in keys], axis=0)) + 1
     for start, stop in itertools.pairwise([0, *changes.tolist(), len(readouts)]):
         if stop > start:
-            yield readouts[start:stop]
+            yield part_of(readouts, slice(start, stop))
+
+
+def part_of(readouts: Readouts, lines: slice) -> Readouts:
+    return readouts if lines.stop - lines.start == len(readouts) else readouts[lines]
 
 
 def require_finite(readouts: Readouts) -> None:
+    # The sum of squares takes one quick pass. It can also overflow, so it only tells when to look closer.
+    if cmath.isfinite(np.vdot(readouts.data, readouts.data)):
+        return
     finite = np.isfinite(readouts.data).all(axis=(1, 2))
     if not finite.all():
         header = readouts.headers[finite.argmin()]

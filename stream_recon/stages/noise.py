@@ -1,27 +1,29 @@
 """Noise prewhitening."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from pydantic import Field
 
 from stream_recon.graph.contracts import Context, Stage
+from stream_recon.graph.node import Brisk
 from stream_recon.model.arrays import Array
 from stream_recon.model.errors import DataError, OutputError
+from stream_recon.model.fields import Fields
 from stream_recon.model.messages import Message, Noise, Readouts, Text
 from stream_recon.model.noise import NoiseMeasurement
-from stream_recon.model.records import Flag, has_flag
+from stream_recon.model.records import Flag, carries
 from stream_recon.numerics.linalg import whitening_matrix
 from stream_recon.numerics.noise_pool import NoisePool, known_dwell
-from stream_recon.stages.batches import WarnOnce, require_finite, runs
+from stream_recon.stages.batches import WarnOnce, part_of, require_finite
 
 DEFAULT_NOISE_BANDWIDTH = 0.793
 # With fewer, the error of the estimated correlations adds more noise than whitening removes.
 _MIN_SAMPLES_PER_COIL = 4
+_TREATED_ALIKE = Fields(Flag.NOT_KSPACE, "sample_time_us")
 
 
-class Prewhiten(Stage):
+class Prewhiten(Stage, Brisk):
     """Decorrelate the coils and scale the data to unit noise deviation per real component.
 
     The noise is that of the earlier scan that the header refers to, if the noise store has it. Otherwise all noise
@@ -47,16 +49,15 @@ class Prewhiten(Stage):
         self._warn = WarnOnce()
 
     def process(self, message: Readouts) -> Iterator[Message]:
-        headers = message.headers
-        dwells = np.nan_to_num(headers["sample_time_us"])
-        for run in runs(message, has_flag(headers, Flag.NOISE), has_flag(headers, Flag.NOT_KSPACE), dwells):
-            if has_flag(run.headers, Flag.NOISE)[0]:
+        for lines, flags, (dwell,) in _TREATED_ALIKE.runs(message.headers):
+            run = part_of(message, lines)
+            if carries(flags, Flag.NOISE):
                 yield from self._add_noise(run)
-            elif has_flag(run.headers, Flag.NOT_KSPACE)[0] and not self._whiteners:
+            elif flags and not self._whiteners:
                 # A dummy scan or navigator may come before the noise is complete, and must not fix the whitener.
                 yield run
             else:
-                yield from self._apply(run)
+                yield from self._apply(run, known_dwell(dwell))
 
     def finish(self) -> Iterator[Message]:
         if self._pool and not self._whiteners:
@@ -91,8 +92,8 @@ class Prewhiten(Stage):
         elif only_noise:
             yield from self._warn("the scan holds only noise, which cannot be stored without a measurementID")
 
-    def _apply(self, readouts: Readouts) -> Iterator[Message]:
-        key = (readouts.data.shape[1], known_dwell(readouts.headers["sample_time_us"][0]))
+    def _apply(self, readouts: Readouts, dwell: float) -> Iterator[Message]:
+        key = (readouts.data.shape[1], dwell)
         if key not in self._whiteners:
             self._whiteners[key] = (None, None)
             if self._pool and len(self._whiteners) == 1:
@@ -105,7 +106,7 @@ class Prewhiten(Stage):
         # Bad samples are named by the next stage; they need not raise a warning here.
         with np.errstate(invalid="ignore", over="ignore"):
             data = readouts.data if matrix is None else matrix @ readouts.data
-        yield replace(readouts, data=data, noise=noise)
+        yield Readouts(readouts.headers, data, readouts.trajectory, noise, readouts.flipped)
 
     def _find_noise(self, coils: int) -> tuple[NoiseMeasurement | None, str]:
         """The measurement to use, and what is wrong with a better source or with all."""

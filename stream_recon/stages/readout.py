@@ -2,25 +2,37 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
 from stream_recon.graph.contracts import Context, Stage
+from stream_recon.graph.node import Brisk
 from stream_recon.model.arrays import Array
 from stream_recon.model.errors import DataError
+from stream_recon.model.fields import Fields, copy_headers
 from stream_recon.model.header import Encoding
 from stream_recon.model.messages import Message, Readouts, Text
-from stream_recon.model.records import Flag, has_flag
-from stream_recon.model.roles import count_roles, is_calibration_only
+from stream_recon.model.records import Flag, carries
+from stream_recon.model.roles import count_roles, is_calibration_only, means_calibration_only
 from stream_recon.numerics.fourier import crop_fov, resize
-from stream_recon.stages.batches import WarnOnce, require_finite, runs
+from stream_recon.stages.batches import WarnOnce, part_of, require_finite
 from stream_recon.stages.recognition import Recogniser
 
 _LAYOUT_FIELDS = ("encoding_space_ref", "center_sample", "discard_pre", "discard_post")
 # A line this much longer than the encoded matrix is taken to be oversampled without the header saying so.
 _UNDECLARED_OVERSAMPLING = 1.5
+
+
+class _Layout(NamedTuple):
+    encoding: int
+    centre: int
+    discard_pre: int
+    discard_post: int
+    backwards: bool
+    # Told apart only among lines that are not as long as the matrix.
+    calibration_only: bool
 
 
 def _offset_ramp(headers: Array, encoding: Encoding) -> Array:
@@ -37,7 +49,7 @@ def _offset_ramp(headers: Array, encoding: Encoding) -> Array:
     return turns
 
 
-class PrepareReadouts(Stage):
+class PrepareReadouts(Stage, Brisk):
     """Flip reversed lines, drop discarded samples, centre the echo and remove readout oversampling.
 
     Navigators, phase correction and other readouts that are not k-space are dropped. Afterwards `discard_pre` and
@@ -69,26 +81,28 @@ class PrepareReadouts(Stage):
         self._roles: Counter[str] = Counter()
         self._left_out = 0
         self._imaging_samples: dict[int, int] = {}
-        self._held: list[Readouts] = []
+        self._held: list[tuple[Readouts, _Layout]] = []
+        names = (*_LAYOUT_FIELDS, "contrast") if self.flip else _LAYOUT_FIELDS
+        flags = Flag.NOT_KSPACE | Flag.REVERSED
+        self._treated_alike = {False: Fields(flags, *names), True: Fields(flags | Flag.CALIBRATION, *names)}
         self._warn = WarnOnce()
 
     def process(self, message: Readouts) -> Iterator[Message]:
-        headers = message.headers
         self._recogniser.check(message)
-        self._roles += count_roles(headers)
-        roles = has_flag(headers, Flag.NOT_KSPACE), self._reversed(headers)
-        encodings = self._header.encodings
+        count_roles(message.headers, self._roles)
+        samples = message.data.shape[-1]
         # Only the imaging lines can tell whether a reference of another length differs in resolution or oversampling.
-        odd_length = any(message.data.shape[-1] != encoding.encoded.matrix[2] for encoding in encodings)
-        may_differ = is_calibration_only(headers) & odd_length
-        for run in runs(message, *roles, may_differ, *(headers[name] for name in _LAYOUT_FIELDS)):
-            if has_flag(run.headers, Flag.NOT_KSPACE)[0]:
+        odd_length = any(samples != encoding.encoded.matrix[2] for encoding in self._header.encodings)
+        for lines, flags, values in self._treated_alike[odd_length].runs(message.headers):
+            run = part_of(message, lines)
+            if carries(flags, Flag.NOT_KSPACE):
                 self._left_out += len(run)
                 continue
             require_finite(run)
-            if not is_calibration_only(run.headers).all():
-                self._imaging_samples[int(run.headers["encoding_space_ref"][0])] = run.data.shape[-1]
-            self._held.append(run)
+            layout = _Layout(*values[:4], self._is_reversed(flags, *values[4:]), means_calibration_only(flags))
+            if self._imaging_samples.get(layout.encoding) != samples and not is_calibration_only(run.headers).all():
+                self._imaging_samples[layout.encoding] = samples
+            self._held.append((run, layout))
             if self._imaging_samples or not odd_length:
                 yield from self._release()
 
@@ -101,24 +115,19 @@ class PrepareReadouts(Stage):
 
     def _release(self) -> Iterator[Message]:
         held, self._held = self._held, []
-        for run in held:
-            yield from self._prepare(run)
+        for run, layout in held:
+            yield from self._prepare(run, layout)
 
-    def _reversed(self, headers: Array) -> Array:
-        flagged = has_flag(headers, Flag.REVERSED)
-        if self.flip is None:
-            return flagged
-        return np.asarray(
-            flagged | (self.flip == "all") | (headers["idx"]["contrast"] % 2 == (self.flip == "odd-echoes"))
-        )
+    def _is_reversed(self, flags: int, echo: int = 0) -> bool:
+        return carries(flags, Flag.REVERSED) or self.flip in ("all", "odd-echoes" if echo % 2 else "even-echoes")
 
-    def _prepare(self, readouts: Readouts) -> Iterator[Message]:
-        index, centre, pre, post = (int(readouts.headers[name][0]) for name in _LAYOUT_FIELDS)
+    def _prepare(self, readouts: Readouts, layout: _Layout) -> Iterator[Message]:
+        index, centre, pre, post, flipped, calibration_only = layout
         encoding = self._header.encoding(index)
         data, samples = readouts.data, readouts.data.shape[-1]
         if pre + post >= samples:
             raise DataError(f"a readout of {samples} samples discards {pre} + {post}, which leaves none")
-        if flipped := bool(self._reversed(readouts.headers)[0]):
+        if flipped:
             symmetric = centre - pre == (samples - pre - post) // 2
             data, pre, post = data[..., ::-1], post, pre
             if centre and self.reversed_centre == "as-stored":
@@ -131,7 +140,7 @@ class PrepareReadouts(Stage):
 
         length = encoding.encoded.matrix[2]
         wanted = round(length * encoding.recon.fov_mm[2] / encoding.encoded.fov_mm[2])
-        prescan = is_calibration_only(readouts.headers).all() and samples != self._imaging_samples.get(index)
+        prescan = calibration_only and samples != self._imaging_samples.get(index)
         if samples == wanted <= length / _UNDECLARED_OVERSAMPLING and centre == kept // 2 and not prescan:
             # Padding such a line would stretch the image. A prescan may really have fewer samples.
             yield from self._warn(f"readouts have {samples} samples, not {length}: taken as no longer oversampled")
@@ -141,7 +150,8 @@ class PrepareReadouts(Stage):
             length = kept
         start = length // 2 - centre
         start, stop = max(start, 0), min(start + kept, length)
-        data = resize(data, (length,), (centre,))
+        if (kept, centre) != (length, length // 2):
+            data = resize(data, (length,), (centre,))
 
         if self.remove_oversampling and 0 < wanted < length:
             data = crop_fov(data, wanted)
@@ -152,8 +162,9 @@ class PrepareReadouts(Stage):
             turns = self.offset_ramp * _offset_ramp(readouts.headers, encoding)
             data = data * np.exp(2j * np.pi * turns).astype(np.complex64)[:, np.newaxis, np.newaxis]
 
-        headers = readouts.headers.copy()
-        headers["flags"] &= ~np.uint64(Flag.REVERSED)
+        headers = copy_headers(readouts.headers)
+        if flipped:
+            headers["flags"] &= ~np.uint64(Flag.REVERSED)
         headers["number_of_samples"], headers["center_sample"] = length, length // 2
         headers["discard_pre"], headers["discard_post"] = start, length - stop
         headers["trajectory_dimensions"] = 0

@@ -6,9 +6,10 @@ import numpy as np
 
 from stream_recon.model.arrays import Array
 from stream_recon.model.errors import DataError
+from stream_recon.model.fields import Fields
 from stream_recon.model.header import Encoding, ScanHeader
 from stream_recon.model.messages import Readouts
-from stream_recon.model.records import Counters, Flag, has_flag
+from stream_recon.model.records import COUNTER_FIELDS, Flag, carries, has_flag
 from stream_recon.numerics.ghosts import ghost_share
 
 EPI = "an EPI scan"
@@ -29,6 +30,7 @@ _SPECTRUM_MICROSECONDS = 100_000
 _PROJECTION_MICROSECONDS = 10_000
 _UNEVEN_STEPS = 0.1
 _VISIBLE_GHOST = 0.01
+_FRAME_AND_DIRECTION = Fields(Flag.NOT_KSPACE | Flag.CALIBRATION_ONLY | Flag.REVERSED, *COUNTER_FIELDS, "average")
 
 
 def refusal(kind: str, evidence: str) -> DataError:
@@ -74,28 +76,25 @@ class Recogniser:
         self._alternates = False
 
     def check(self, readouts: Readouts) -> None:
-        self._phase_corrected |= bool(has_flag(readouts.headers, Flag.PHASE_CORRECTION).any())
-        kspace = ~has_flag(readouts.headers, Flag.NOT_KSPACE)
-        headers = readouts.headers[kspace]
-        for encoding in set(headers["encoding_space_ref"].tolist()) - self._supported:
-            require_supported(self._header, encoding)
-            self._supported.add(encoding)
-            first = headers[headers["encoding_space_ref"] == encoding][0]
-            _require_echo(first, readouts.data.shape[-1], self._header.encoding(encoding))
-        self._follow_directions(headers[~has_flag(headers, Flag.CALIBRATION_ONLY)])
+        for lines, flags, frame in _FRAME_AND_DIRECTION.runs(readouts.headers):
+            self._phase_corrected |= carries(flags, Flag.PHASE_CORRECTION)
+            if carries(flags, Flag.NOT_KSPACE):
+                continue
+            if (encoding := frame[0]) not in self._supported:
+                require_supported(self._header, encoding)
+                self._supported.add(encoding)
+                _require_echo(readouts.headers[lines.start], readouts.data.shape[-1], self._header.encoding(encoding))
+            if not carries(flags, Flag.CALIBRATION_ONLY):
+                # Bipolar echoes differ in direction too, but each has an image of its own.
+                backwards = carries(flags, Flag.REVERSED)
+                self._alternates |= self._directions.setdefault(frame, backwards) != backwards
         if self._alternates and self._phase_corrected:
             raise refusal(EPI, "the lines of one image alternate in direction, and it has phase-correction readouts")
-        if readouts.trajectory is not None and readouts.trajectory.size and len(headers):
-            kept = slice(headers["discard_pre"].max(), readouts.data.shape[-1] - int(headers["discard_post"].max()))
-            self._require_straight(readouts.trajectory[kspace, kept, :2])
-
-    def _follow_directions(self, headers: Array) -> None:
-        """Bipolar echoes differ in direction too, but each has an image of its own."""
-        index = headers["idx"]
-        loops = (index[name].tolist() for name in (*Counters._fields[1:], "average"))
-        frames = zip(headers["encoding_space_ref"].tolist(), *loops, strict=True)
-        for frame, backwards in set(zip(frames, has_flag(headers, Flag.REVERSED).tolist(), strict=True)):
-            self._alternates |= self._directions.setdefault(frame, backwards) != backwards
+        if readouts.trajectory is not None and readouts.trajectory.size:
+            kspace = ~has_flag(readouts.headers, Flag.NOT_KSPACE)
+            if len(headers := readouts.headers[kspace]):
+                kept = slice(headers["discard_pre"].max(), readouts.data.shape[-1] - int(headers["discard_post"].max()))
+                self._require_straight(readouts.trajectory[kspace, kept, :2])
 
     def _require_straight(self, trajectory: Array) -> None:
         """`trajectory` is (line, sample, axis). A Cartesian scan may carry one too."""

@@ -49,13 +49,23 @@ class Completion:
         """Every average has every line of its lattice within the header's limits."""
         return len(self._covered) >= max(self._frame.grid.averages, len(self._frame.seen))
 
-    def after_line(self) -> bool:
-        """Whether the line just added completed the frame."""
+    def cannot_end_within(self, count: int) -> int:
+        """How many of `count` more lines like the last can come before `after` has to be asked again."""
+        frame, average = self._frame, self._frame.last.average
+        if not frame.image:
+            return count
+        if self.covered:
+            return 1
+        counted = average in frame.seen and average not in self._covered
+        return min(count, self._lines_to_go.get(average, 0)) if counted else count
+
+    def after(self, count: int) -> bool:
+        """Whether the `count` lines just added completed the frame."""
         frame, line = self._frame, self._frame.last
         self._follow_changes()
-        if not frame.has_image or line.average not in frame.seen:
-            return frame.has_image and self.covered and self._reference_is_in()
-        self._lines_to_go[line.average] = self._lines_to_go.get(line.average, 0) - 1
+        if not frame.image or line.average not in frame.seen:
+            return bool(frame.image) and self.covered and self._reference_is_in()
+        self._lines_to_go[line.average] = self._lines_to_go.get(line.average, 0) - count
         if line.marks_end and frame.sampling.lattice and (self._has_dense_centre() or self._has_prescan()):
             # The header may be silent about the acceleration.
             self._expect(frame.sampling.lattice.acceleration)
@@ -66,7 +76,7 @@ class Completion:
     def left_behind_by(self, newcomer: Counters, usual_acceleration: int | None) -> bool:
         """Whether the start of another frame shows this one to be over, though counting did not."""
         frame = self._frame
-        if not frame.has_image:
+        if not frame.image:
             return False
         repetition_is_over = newcomer.place == frame.counters.place and newcomer.repetition > frame.counters.repetition
         if not repetition_is_over and len(frame.seen) < frame.grid.averages:
@@ -103,7 +113,7 @@ class Completion:
         if usual_acceleration or extent(sampling, limits) < MIN_EXTENT:
             return True
         axes = zip(
-            frame.last.row, bounding_box(sampling.mask), bounding_box(limits), (lattice.rz, lattice.ry), strict=True
+            frame.last_row, bounding_box(sampling.mask), bounding_box(limits), (lattice.rz, lattice.ry), strict=True
         )
         return any(
             min(row - due.start, due.stop - 1 - row) >= step
@@ -176,5 +186,5 @@ def reference_has_ended(frame: Frame) -> bool:
 
 def is_gap_free(frame: Frame) -> bool:
     reference = frame.flagged_reference
-    low, high = frame.flagged_bounds
+    low, high = frame.flagged.bounds
     return reference is not None and reference.data.shape[1:3] == tuple(high - low + 1)

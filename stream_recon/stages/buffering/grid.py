@@ -1,17 +1,22 @@
 """Where in k-space a readout's counters put it."""
 
 import copy
+import functools
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from stream_recon.model.arrays import Array, read_only
 from stream_recon.model.errors import DataError
 from stream_recon.model.header import Limit, ScanHeader
-from stream_recon.model.sampling import Lattice
+from stream_recon.model.sampling import Lattice, Sampling
+from stream_recon.numerics.sampling import analyse_sampling
 
 Row = tuple[int, int]
 
 _MAX_LINES = 1 << 24
+_REMEMBERED_PATTERNS = 16
 
 
 class _Axis(NamedTuple):
@@ -38,6 +43,7 @@ class Grid:
 
     def __init__(self, header: ScanHeader, index: int) -> None:
         self.encoding = encoding = header.encoding(index)
+        self.declared_separate = encoding.calibration_mode in ("separate", "external")
         self.renumbered = (False, False)
         self._lay_out(*(_axis(encoding.encoded.matrix[n], encoding.limits.get(k)) for n, k in enumerate(("kz", "ky"))))
         self.averages = encoding.limits.get("average", Limit()).count
@@ -51,6 +57,8 @@ class Grid:
         self.centre = (z.size // 2, y.size // 2)
         self.limits = np.zeros(self.shape, bool)
         self.limits[z.limits, y.limits] = True
+        self.distance = np.add.outer(*(abs(np.arange(size, dtype=np.int32) - size // 2) for size in self.shape))
+        self._analysed = functools.lru_cache(_REMEMBERED_PATTERNS)(functools.partial(_analyse, self.limits))
         rz, ry = self.encoding.acceleration
         self.lattice = Lattice(ry, rz if z.size > 1 else 1)
 
@@ -88,11 +96,23 @@ class Grid:
     def holds(self, row: Row) -> bool:
         return 0 <= row[0] < self.shape[0] and 0 <= row[1] < self.shape[1]
 
+    def inside(self, z: Array, y: Array) -> Array:
+        return np.asarray((z >= 0) & (z < self.shape[0]) & (y >= 0) & (y < self.shape[1]))
+
+    def sampling(self, mask: Array, readout: slice) -> Sampling:
+        """The frames of a scan take turns among a few patterns, and share their analysis."""
+        return self._analysed(mask.tobytes(), readout.start, readout.stop)
+
     def outside(self, row: Row) -> DataError:
         return DataError(
             f"line {row[1] - self._y.shift}, partition {row[0] - self._z.shift} lies outside the header's k-space "
             f"of {self.shape[1]} lines and {self.shape[0]} partitions; correct the header's matrix or limits"
         )
+
+
+def _analyse(limits: Array, mask: bytes, start: int, stop: int) -> Sampling:
+    sampling = analyse_sampling(np.frombuffer(mask, bool).reshape(limits.shape), slice(start, stop), limits)
+    return replace(sampling, region=read_only(sampling.region))
 
 
 def _declared_reference_lines(header: ScanHeader, three_dimensional: bool) -> int | None:

@@ -8,8 +8,8 @@ from stream_recon.model.arrays import Array
 from stream_recon.model.errors import DataError
 from stream_recon.model.messages import KSpace
 from stream_recon.model.records import Counters
-from stream_recon.stages.buffering.grid import Grid
-from stream_recon.stages.buffering.lines import Line
+from stream_recon.stages.buffering.grid import Grid, Row
+from stream_recon.stages.buffering.lines import Kind
 
 WAIT_ADVICE = "set buffer.wait_for_close=true to keep every frame open until the scan ends"
 # Not the cardiac phases, whose limit is routinely a guess.
@@ -26,19 +26,19 @@ class Ledger:
     def record(self, kspace: KSpace) -> None:
         self._lines[kspace.counters] = np.packbits([kspace.mask, kspace.sampling.region])
 
-    def is_too_late(self, counters: Counters, line: Line, grid: Grid) -> bool:
+    def is_too_late(self, counters: Counters, line: Kind, row: Row, grid: Grid) -> bool:
         """Whether a sent frame could have used this line. A repeat of its lines is not late: it starts it anew."""
         if counters not in self._lines or (not line.imaging and grid.encoding.calibration_mode != "embedded"):
             return False
-        if not grid.holds(line.row):
-            raise grid.outside(line.row)
+        if not grid.holds(row):
+            raise grid.outside(row)
         acquired, region = np.unpackbits(self._lines[counters], count=2 * grid.limits.size).reshape(2, *grid.shape)
-        if not region[line.row]:
+        if not region[row]:
             raise DataError(
                 f"{counters}: the image was sent when header and flags called it complete, but it lacks lines "
                 f"that came later; {WAIT_ADVICE}"
             )
-        return not acquired[line.row] and line.average == 0
+        return not acquired[row] and line.average == 0
 
     def shortfalls(self, grids: Mapping[int, Grid]) -> Iterator[str]:
         for index, grid in grids.items():

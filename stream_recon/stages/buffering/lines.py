@@ -1,21 +1,31 @@
-"""Taking a batch of readouts apart into lines."""
+"""Taking a batch of readouts apart into runs of lines that go to one frame in one way."""
 
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from stream_recon.model.arrays import Array
+from stream_recon.model.fields import Fields, copy_headers
 from stream_recon.model.header import Limit, ScanHeader
 from stream_recon.model.messages import Noise, Readouts
-from stream_recon.model.records import Counters, Flag, has_flag
-from stream_recon.model.roles import is_calibration_only
-from stream_recon.stages.buffering.grid import Row
+from stream_recon.model.records import COUNTER_FIELDS, Counters, Flag, carries
+from stream_recon.model.roles import means_calibration_only
+from stream_recon.stages.buffering.grid import Grid, Row
+
+_FRAME = Fields(Flag.NOT_KSPACE, *COUNTER_FIELDS)
+_PLACED_ALIKE = Fields(
+    Flag.NOT_KSPACE | Flag.CALIBRATION | Flag.ANY_END,
+    *COUNTER_FIELDS,
+    *("average", "discard_pre", "discard_post", "measurement_uid"),
+)
 
 
-class Line(NamedTuple):
-    """`row` holds the (partition, line) counters at first, and the place on the grid once the buffer has it."""
+class Kind(NamedTuple):
+    """What the lines of a run share. Their samples from `start` to `stop` were acquired."""
 
-    row: Row
     average: int
     imaging: bool
     calibrating: bool
@@ -23,34 +33,55 @@ class Line(NamedTuple):
     start: int
     stop: int
     measurement: int
-    data: Array
-    header: Array
     noise: Noise | None
     flipped: bool
 
 
-def lines_of(readouts: Readouts) -> Iterator[tuple[Counters, Line]]:
+class Lines(NamedTuple):
+    """`z` and `y` hold the partition and line counters at first, and the rows of the grid once the buffer has them."""
+
+    kind: Kind
+    z: Array
+    y: Array
+    data: Array
+    headers: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.y)
+
+    def row(self, index: int) -> Row:
+        return self.z.item(index), self.y.item(index)
+
+    def rows(self) -> Iterator[Row]:
+        return zip(self.z.tolist(), self.y.tolist(), strict=True)
+
+    def part(self, which: slice | Array) -> "Lines":
+        return Lines(self.kind, self.z[which], self.y[which], self.data[which], self.headers[which])
+
+    def moved(self, dz: int, dy: int) -> "Lines":
+        return Lines(self.kind, self.z + dz, self.y + dy, self.data, self.headers) if dz or dy else self
+
+
+def runs_of(readouts: Readouts) -> Iterator[tuple[Counters, Lines]]:
     """Those that are k-space."""
-    headers, index = readouts.headers, readouts.headers["idx"]
-    keys = zip(headers["encoding_space_ref"].tolist(), *(index[n].tolist() for n in Counters._fields[1:]), strict=True)
-    properties = zip(
-        zip(index["kspace_encode_step_2"].tolist(), index["kspace_encode_step_1"].tolist(), strict=True),
-        index["average"].tolist(),
-        (~is_calibration_only(headers)).tolist(),
-        has_flag(headers, Flag.CALIBRATION).tolist(),
-        has_flag(headers, Flag.ANY_END).tolist(),
-        headers["discard_pre"].tolist(),
-        (readouts.data.shape[-1] - headers["discard_post"].astype(int)).tolist(),
-        headers["measurement_uid"].tolist(),
-        readouts.data,
-        headers,
-        [readouts.noise] * len(readouts),
-        [readouts.flipped] * len(readouts),
-        strict=True,
-    )
-    for skip, key, values in zip(has_flag(headers, Flag.NOT_KSPACE).tolist(), keys, properties, strict=True):
-        if not skip:
-            yield Counters(*key), Line(*values)
+    headers, data, index = readouts.headers, readouts.data, readouts.headers["idx"]
+    z, y = index["kspace_encode_step_2"].astype(np.intp), index["kspace_encode_step_1"].astype(np.intp)
+    for run, flags, (*counters, average, pre, post, measurement) in _PLACED_ALIKE.runs(headers):
+        if not carries(flags, Flag.NOT_KSPACE):
+            roles = not means_calibration_only(flags), carries(flags, Flag.CALIBRATION), carries(flags, Flag.ANY_END)
+            kind = Kind(average, *roles, pre, data.shape[-1] - post, measurement, readouts.noise, readouts.flipped)
+            yield Counters(*counters), Lines(kind, z[run], y[run], data[run], headers[run])
+
+
+def average_into(means: Array, counts: Array, lines: Lines) -> None:
+    """Take lines of distinct rows into `means` (coil, kz, ky, kx). What is there counts `counts` (kz, ky) times."""
+    samples, before = lines.data.swapaxes(0, 1), counts[lines.z, lines.y]
+    if np.count_nonzero(before):
+        weight = before.astype(np.float32)[:, np.newaxis]
+        samples = (means[:, lines.z, lines.y] * weight + samples) * (1 / (weight + 1))
+    means[:, lines.z, lines.y] = samples
+    counts[lines.z, lines.y] = before + 1
 
 
 class ArrivalOrder:
@@ -60,13 +91,20 @@ class ArrivalOrder:
         self._header = header
         self._arrived: Counter[Counters] = Counter()
 
-    def number(self, counters: Counters, line: Line, partitions: int) -> tuple[Counters, Line]:
-        encoding = self._header.encoding(counters.encoding)
-        ky = encoding.limits.get("ky", Limit())
-        lines, first = (ky.count, ky.minimum) if ky.count > 1 else (encoding.encoded.matrix[1], 0)
-        plane, y = divmod(self._arrived[counters], lines)
-        frame, z = divmod(plane, partitions)
-        repetition, slice_ = divmod(frame, encoding.limits.get("slice", Limit()).count)
-        self._arrived[counters] += 1
-        counters = counters._replace(slice=counters.slice + slice_, repetition=counters.repetition + repetition)
-        return counters, line._replace(row=(z, first + y))
+    def number(self, readouts: Readouts) -> Readouts:
+        headers = copy_headers(readouts.headers)
+        for run, not_kspace, values in _FRAME.runs(readouts.headers):
+            if not not_kspace:
+                self._number(Counters(*values), headers["idx"][run])
+        return replace(readouts, headers=headers)
+
+    def _number(self, counters: Counters, index: Array) -> None:
+        grid = Grid(self._header, counters.encoding)
+        ky = grid.encoding.limits.get("ky", Limit())
+        lines, first = (ky.count, ky.minimum) if ky.count > 1 else (grid.encoding.encoded.matrix[1], 0)
+        plane, y = np.divmod(self._arrived[counters] + np.arange(len(index)), lines)
+        frame, z = np.divmod(plane, grid.shape[0])
+        repetition, slice_ = np.divmod(frame, grid.encoding.limits.get("slice", Limit()).count)
+        self._arrived[counters] += len(index)
+        index["kspace_encode_step_1"], index["kspace_encode_step_2"] = first + y, z
+        index["slice"], index["repetition"] = counters.slice + slice_, counters.repetition + repetition

@@ -28,13 +28,14 @@ class _MergedFrames:
         self._box = central_box(limits.shape, lines)
         self._due = limits[self._box]
         self._hits = np.zeros(self._due.shape, np.float32)
-        self._total = np.zeros_like(kspace.data[:, self._box[0], self._box[1]])
+        self._total = np.zeros(kspace.data[:, self._box[0], self._box[1]].shape, np.complex64)
         self.frames = 0
         self.frames_last_used = 0
 
     def add(self, kspace: KSpace) -> None:
-        self._total += kspace.data[:, self._box[0], self._box[1]]
-        self._hits += kspace.mask[self._box]
+        acquired = kspace.mask[self._box]
+        self._total[:, acquired] += kspace.data[:, self._box[0], self._box[1]][:, acquired]
+        self._hits += acquired
         self.frames += 1
 
     @property
@@ -42,7 +43,7 @@ class _MergedFrames:
         return bool(self._hits[self._due].all())
 
     def reference(self, like: KSpace) -> Reference | None:
-        mean = self._total / np.maximum(self._hits, 1)[..., np.newaxis]
+        mean = (self._total.view(np.float32) / np.maximum(self._hits, 1)[..., np.newaxis]).view(np.complex64)
         noise = like.noise and like.noise.scaled(float(np.mean(1 / self._hits[self._hits > 0])))
         fields = {"origin": "time-interleaved", "counters": like.counters, "noise": noise}
         return make_reference(mean, self._hits > 0, like.sampling.readout, None, **fields)
@@ -65,8 +66,10 @@ class References:
         """The frame's flagged lines, if they look complete. Being wrong here costs time but changes no pixel."""
         if not self._open_to_new(frame.counters.place) or frame.last.average + 1 < frame.grid.averages:
             return None
-        apart = frame.separate and (not frame.has_image or frame.grid.shape[0] == 1 or not frame.last.calibrating)
-        return frame.flagged_reference if (frame.reference_is_centred or apart) and is_gap_free(frame) else None
+        apart = frame.separate and (not frame.image or frame.grid.shape[0] == 1 or not frame.last.calibrating)
+        # In 3D ordinary lines follow each partition of the block, so one that is nearly centred is still growing.
+        centred = frame.reference_is_centred and frame.reference_offset[0] <= 1
+        return frame.flagged_reference if (centred or apart) and is_gap_free(frame) else None
 
     def adopt(self, frame: Frame, place: Place) -> None:
         """Take the reference of a frame that has nothing else."""

@@ -51,7 +51,7 @@ def _recentred(frame: Frame, frames: Sequence[Frame], axis: int, siemens: bool) 
         return None
     step = int(np.diff(rows).max())
     stated = grid.stated_centre(axis)
-    if siemens and (counter := int(frame.centre_header["idx"]["user"][_SIEMENS_CENTRE_FIELDS[axis]])):
+    if siemens and frame.image and (counter := int(frame.image.header["idx"]["user"][_SIEMENS_CENTRE_FIELDS[axis]])):
         stated = [counter + grid.row(0, 0)[axis], *stated]
     stated = [row for row in stated if row != centre and rows[0] <= row <= rows[-1]]
     # Without a reference, other frames may shift their lattice.
@@ -100,7 +100,7 @@ class Grids:
             yield from self._revise(encoding, frames, _renumbered(self[encoding], frames, row))
 
     def settle(self, encoding: int, frames: Sequence[Frame]) -> Iterator[str]:
-        if encoding in self._settled or not any(frame.has_image for frame in frames):
+        if encoding in self._settled or not any(frame.image for frame in frames):
             return
         self._settled.add(encoding)
         yield from self._revise(encoding, frames, _flattened(self[encoding], frames))
