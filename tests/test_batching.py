@@ -15,7 +15,7 @@ from stream_recon.stages import Buffer, PrepareReadouts, Prewhiten
 from support import counter, edited, flagged, joined, lines_of, with_encoding
 
 TINY = {"matrix": 24, "coils": 2, "acceleration": 2, "reference_lines": 8, "noise_samples": 0, "oversampling": 1}
-VOLUME = {"partitions": 12, "acceleration_z": 2, "reference_partitions": 8}
+VOLUME = {"partitions": 12, "acceleration_z": 2}
 
 
 def odd_scan(seed):

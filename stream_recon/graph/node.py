@@ -120,7 +120,7 @@ class Node:
     def _queue(self, call: Callable[[], Iterable[Output]], job_bytes: int) -> None:
         for output in self._timed(call):
             if isinstance(output, Job):
-                self._pending.put(output, job_bytes)
+                self._pending.put(output, output.queued_bytes(job_bytes))
             else:
                 self._pass_on(self._checked(output))
 

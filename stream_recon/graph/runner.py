@@ -12,7 +12,7 @@ from stream_recon.graph.channel import Channel
 from stream_recon.graph.contracts import Context
 from stream_recon.graph.description import SOURCE
 from stream_recon.graph.inbox import End, Inbox
-from stream_recon.graph.jobs import Jobs, Timing
+from stream_recon.graph.jobs import JOB_THREAD, Jobs, Timing, slots_of
 from stream_recon.graph.node import Node, Outlet
 from stream_recon.graph.plan import Plan
 from stream_recon.model.errors import CancelledError, StageError, describe
@@ -65,7 +65,7 @@ class Run:
     def __iter__(self) -> Generator[Message, None, None]:
         if self._threads:
             raise RuntimeError("a run can be iterated only once")
-        executor = self._executor or ThreadPoolExecutor(core_count(), thread_name_prefix="stream-recon-job")
+        executor = self._executor or ThreadPoolExecutor(core_count(), thread_name_prefix=JOB_THREAD)
         try:
             with single_threaded_blas():
                 yield from self._deliver(self._start(executor))
@@ -121,7 +121,7 @@ class Run:
             context = Context(
                 name, self._scan.header, jobs, planned.upstream, planned.ordinal, self._plan.text, self._noise, fed
             )
-            self._channels.append(pending := Channel[Any](self._queue_bytes * core_count()))
+            self._channels.append(pending := Channel[Any](self._queue_bytes * slots_of(executor)))
             stage = planned.stage.model_copy(deep=True)
             node = Node(stage, context, inbox, pending, timing, functools.partial(self._fail, name))
             outlets[name], dominators[name] = node.outlet, shared | {name}
