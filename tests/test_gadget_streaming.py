@@ -1,5 +1,6 @@
 """What makes the stock gadgets fast and small must not show in their messages."""
 
+import itertools
 import pickle
 import threading
 from dataclasses import replace
@@ -15,6 +16,8 @@ from stream_recon.graph.registry import Registry
 from stream_recon.model.records import WAVEFORM_HEADER
 from stream_recon.numerics import AliasedFrame
 from stream_recon_combiners import inati_maps
+from stream_recon_gadgets.core.moments import plain_moments
+from stream_recon_grappa import Stencil
 from support import centred_ifft, counter, distance, edited, flagged, lines_of, random_complex, with_lines
 
 HELD = chain("Grappa_Complex", with_property("AcquisitionAccumulateTriggerGadget", send_finished_repetitions="false"))
@@ -49,6 +52,22 @@ def test_aliased_frame_equals_the_zero_filled_transform(sizes, kz, ky):
     frame, images = AliasedFrame(lines, rows, sizes), centred_ifft(kspace, (1, 2, 3))
     assert np.allclose(frame.weighted(weights, 2), 2 * (images[:2] * weights).sum(axis=0), atol=1e-5)
     assert np.allclose(frame.root_sum_of_squares(), np.linalg.norm(images, axis=0), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("shape", "size"), [((3, 1, 14, 37), (1, 4, 5)), ((2, 7, 8, 5), (2, 3, 5)), ((2, 1, 6, 3), (1, 2, 1))]
+)
+def test_plain_moments_are_those_of_the_equations(shape, size):
+    data, stencil = random_complex(shape).astype(complex), Stencil.on(sr.Lattice(2, min(shape[1], 2)), size)
+    (low, high), half = stencil.bounds, size[2] // 2
+    places = itertools.product(*map(range, -low, shape[1:3] - high), range(half, shape[3] - half))
+    sources, targets = [], []
+    for z, y, x in places:
+        sources.append(np.ravel([data[:, z + a, y + b, x - half : x + half + 1].T for a, b in stencil.sources]))
+        targets.append(np.ravel([data[:1, z + a, y + b, x] for a, b in stencil.targets]))
+    gram, cross = plain_moments(data, stencil, kept=1)
+    assert distance(gram, np.conj(sources).T @ sources) < 1e-12
+    assert distance(cross, np.conj(sources).T @ targets) < 1e-12
 
 
 def test_inati_maps_do_not_show_their_strips_and_slabs():

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stream_recon import Array, Context, DataError, Encoding, Flag, Limit, Stage, has_flag
+from stream_recon import Array, Bucket, Context, DataError, Encoding, Flag, Limit, Stage, has_flag
 from stream_recon_gadgets.core.buffers import BucketToBuffer
 from stream_recon_gadgets.core.images import ImageArraySplit
 from stream_recon_gadgets.core.lines import LOOPS, counter, joined_headers, only_calibrates
@@ -20,7 +20,8 @@ _SPANNED = {"kz": "kspace_encode_step_2", "ky": "kspace_encode_step_1", "segment
 def goes_unnoticed(context: Context) -> bool:
     """Whether only stock gadgets would see the smaller buckets, and would give the same images in the same order."""
     stages, encodings = list(context.downstream.values()), context.header.encodings
-    if len(encodings) != 1 or not stages or not isinstance(sorter := stages[0], BucketToBuffer):
+    takers = [stage for stage in stages if Bucket in stage.takes]
+    if len(encodings) != 1 or len(takers) != 1 or not isinstance(sorter := takers[0], BucketToBuffer):
         return False
     within = {sorter.N_dimension, sorter.S_dimension} - {"slice"} | (set() if sorter.split_slices else {"slice"})
     # Buffers are sent in the order of these counters first.

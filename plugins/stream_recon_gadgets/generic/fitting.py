@@ -5,13 +5,11 @@ import math
 import numpy as np
 
 from stream_recon import Array, DataError, Reference
+from stream_recon_gadgets.core.moments import plain_moments
 from stream_recon_grappa import Stencil
 from stream_recon_grappa.fit import fit_positions
-from stream_recon_grappa.moments import weighted_moments
 
 _MAX_UNKNOWNS = 16384
-# A ridge below this share of the diagonal is lost in the rounding of single-precision samples.
-_LEAST_RIDGE = 1e-7
 
 
 def normal_equations(
@@ -31,9 +29,7 @@ def normal_equations(
         start = min(max(echo - wanted // 2 - stencil.width // 2, 0), nx - 1)
         nx = min(start + wanted, nx)
     block = data[..., start : nx + stencil.width - 1].astype(np.complex64 if volume else np.complex128, copy=False)
-    anchors = np.argwhere(np.ones((nz, ny))) - stencil.bounds[0]
-    gram, cross, _ = weighted_moments(block, stencil, anchors, np.ones((len(anchors), nx - start)))
-    return gram, cross.reshape(unknowns, -1, len(data))[..., :kept].reshape(unknowns, -1)
+    return plain_moments(block, stencil, kept)
 
 
 def _check(reference: Reference, stencil: Stencil) -> None:
@@ -48,10 +44,3 @@ def _check(reference: Reference, stencil: Stencil) -> None:
         raise DataError(f"a kernel of {stencil.unknowns(coils)} unknowns is too large; shrink it or compress the coils")
     if not np.isfinite(reference.data).all():
         raise DataError("the reference holds NaN or infinite samples")
-
-
-def ridge_solution(gram: Array, cross: Array, share: float) -> Array:
-    """With a ridge of `share` times the mean of the diagonal."""
-    ridged = gram.copy()
-    ridged[np.diag_indices(len(gram))] += max(share, _LEAST_RIDGE) * gram.diagonal().real.mean()
-    return np.linalg.solve(ridged, cross).astype(np.complex64)

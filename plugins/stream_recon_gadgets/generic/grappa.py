@@ -7,7 +7,8 @@ from pydantic import Field
 
 from stream_recon import Array, DataError, Lattice, Message, Output, Waveform
 from stream_recon_gadgets.core.lines import aliased_frame
-from stream_recon_gadgets.generic.fitting import normal_equations, ridge_solution
+from stream_recon_gadgets.core.moments import ridge_solution
+from stream_recon_gadgets.generic.fitting import normal_equations
 from stream_recon_gadgets.generic.frames import Frames, Group, Index
 from stream_recon_gadgets.generic.labels import G_FACTOR, SNR_MAP
 from stream_recon_gadgets.generic.reconstruction import Calibrations, Unaliasing, images_by_group

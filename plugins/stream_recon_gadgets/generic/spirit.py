@@ -8,7 +8,8 @@ from pydantic import Field
 
 from stream_recon import Array, Message, Output, Reference, Waveform, checkpoint
 from stream_recon.numerics import fft, ifft, map_blocks
-from stream_recon_gadgets.generic.fitting import normal_equations, ridge_solution
+from stream_recon_gadgets.core.moments import ridge_solution
+from stream_recon_gadgets.generic.fitting import normal_equations
 from stream_recon_gadgets.generic.frames import Frames, Group, Index
 from stream_recon_gadgets.generic.reconstruction import Calibrations, Reconstruction, images_by_group, weighted_image
 from stream_recon_grappa import Stencil

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from pydantic import Field
 
-from stream_recon import Array, Context, DataError, GadgetProperties, Lattice, Message, Output, Reference, Stage
+from stream_recon import Array, Context, DataError, GadgetProperties, Lattice, Message, Output, Stage
 from stream_recon.numerics import ifft
 from stream_recon_combiners import inati_maps
+from stream_recon_gadgets.core.moments import plain_moments, ridge_solution
 from stream_recon_gadgets.realtime.slices import Slice
-from stream_recon_grappa import Fit, GrappaKernel, Stencil, Tikhonov
+from stream_recon_grappa import GrappaKernel, Stencil
 from stream_recon_grappa.unmixing import unmixing_weights
 
 _MIN_CALIBRATION_LINES = 9
@@ -127,6 +128,6 @@ class WeightsCalculator(Stage, GadgetProperties):
         acs = kspace[:, :, block]
         if not acs.any() or acs.shape[-1] < stencil.width:
             raise DataError("the calibration lines are all zero, or shorter than the kernel")
-        fit = Fit(Reference(acs, tuple(size // 2 for size in acs.shape[1:])), stencil)
-        taps = Tikhonov(weight=self.convolution_kernel_threshold).solve(fit)
+        moments = plain_moments((acs / np.abs(acs).max()).astype(np.complex128), stencil)
+        taps = ridge_solution(*moments, self.convolution_kernel_threshold)
         return unmixing_weights(GrappaKernel(Lattice(len(stencil.targets) + 1), stencil, taps), combination)
