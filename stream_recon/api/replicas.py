@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Generator, Iterable, Mapping
+from concurrent.futures import Executor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -66,6 +67,7 @@ def replica_maps(
     replicas: int,
     seed: int = 0,
     on_progress: Callable[[str, int, int], None] = lambda *_: None,
+    executor: Executor | None = None,
 ) -> Generator[Message, None, None]:
     """The maps, and texts about them. The scan is held in memory."""
     for name, value, least in (("replicas", replicas, 1), ("seed", seed, 0)):
@@ -73,12 +75,12 @@ def replica_maps(
             raise PipelineError(f"{name} must be a whole number of at least {least}, not {value!r}")
     scan = replace(scan, messages=list(scan.messages))
     noise, repeats = ScanNoise(scan, library), Repeats(plan)
-    images = _magnitudes(repeats.plan(), scan, library)
+    images = _magnitudes(repeats.plan(), scan, library, executor)
     if not images:
         raise DataError("the pipeline makes no magnitude or complex image of this scan, so there is nothing to map")
 
     def changes(plan: Plan, scan: Scan) -> list[Array]:
-        others = _magnitudes(plan, scan, library)
+        others = _magnitudes(plan, scan, library, executor)
         if [_identity(image) for image in others] != [_identity(image) for image in images]:
             raise DataError("the pipeline gives other images once noise is added, so they cannot be compared")
         return [np.square(b.data - a.data, dtype=np.float64) for a, b in zip(images, others, strict=True)]
@@ -102,8 +104,8 @@ def replica_maps(
         yield from map_images(counted, MAP_NAMES, deviation, known, "replicas", noise.estimated)
 
 
-def _magnitudes(plan: Plan, scan: Scan, library: NoiseLibrary | None) -> list[Image]:
-    outputs = Run(plan, scan, wanted=(Image,), noise=library)
+def _magnitudes(plan: Plan, scan: Scan, library: NoiseLibrary | None, executor: Executor | None) -> list[Image]:
+    outputs = Run(plan, scan, wanted=(Image,), noise=library, executor=executor)
     images = [image for image in outputs if isinstance(image, Image) and not is_map(image)]
     chosen = [image for image in images if image.kind == "magnitude"]
     chosen = chosen or [image for image in images if image.kind == "complex"]
