@@ -9,8 +9,10 @@ from stream_recon import Array
 from stream_recon.numerics import map_blocks
 from stream_recon_grappa import Stencil
 from stream_recon_grappa.fit import fit_positions
+from stream_recon_grappa.kernel import anchor_blocks
 from stream_recon_grappa.segments import Segments
 
+_BLOCK_COLUMNS = 8192
 _BLOCK_SAMPLES = 1 << 17
 # A ridge below this share of the diagonal is lost in the rounding of single-precision samples.
 _LEAST_RIDGE = 1e-7
@@ -24,7 +26,9 @@ def plain_moments(data: Array, stencil: Stencil, kept: int | None = None) -> tup
     width, (coils, *_, samples) = stencil.width, data.shape
     anchors = np.argwhere(np.ones(fit_positions(stencil, data.shape[1:])[:2])) - stencil.bounds[0]
     lines, unknowns = len(stencil.sources), stencil.unknowns(coils)
-    lags = _correlations(data, stencil, anchors, kept).reshape(width, -1, lines, coils)
+    blocks = anchor_blocks(anchors, slice(0, samples), _BLOCK_COLUMNS)
+    parts = map_blocks(lambda block: _correlations(data, stencil, block, kept), blocks)
+    lags = sum(parts, np.zeros(1, complex)).reshape(width, -1, lines, coils)
     ahead = lags[:, : lines * coils].reshape(width, lines, coils, lines, coils)
     square = np.empty((lines, width, coils, lines, width, coils), complex)
     for i, j in np.ndindex(width, width):
@@ -54,14 +58,14 @@ def _correlations(data: Array, stencil: Stencil, anchors: Array, kept: int | Non
     """(lag, source or target x coil, source x coil), summed over the anchors."""
     width, (coils, _, ny, samples) = stencil.width, data.shape
     segments = Segments(samples + width - 1, width, data.dtype.type)
-    lines = np.zeros((coils, data[0].size // samples, segments.samples), data.dtype)
-    lines[..., width - 1 : width - 1 + samples] = data.reshape(coils, -1, samples)
+    places = (np.concatenate([stencil.sources, stencil.targets])[:, np.newaxis] + anchors) @ (ny, 1)
+    used = np.unique(places)
+    at_sources, at_targets = np.split(np.searchsorted(used, places), [len(stencil.sources)])
+    lines = np.zeros((coils, len(used), segments.samples), data.dtype)
+    lines[..., width - 1 : width - 1 + samples] = data[:, used // ny, used % ny]
     windows, conjugate = segments.of_samples(lines), lines.conj()
     sources = segments.of_positions(conjugate[..., : segments.positions])
     targets = segments.of_positions(conjugate[:kept, :, width // 2 : width // 2 + segments.positions])
-    at_sources, at_targets = (
-        (offsets[:, np.newaxis] + anchors) @ (ny, 1) for offsets in (stencil.sources, stencil.targets)
-    )
 
     def gathered(spectra: Array, places: Array) -> Array:
         """(frequency, offset x coil, anchor x window)"""
@@ -80,4 +84,4 @@ def _correlations(data: Array, stencil: Stencil, anchors: Array, kept: int | Non
 
     step = max(_BLOCK_SAMPLES * lines.shape[1] // (windows[0].size * at_sources.size), 1)
     blocks = (slice(start, start + step) for start in range(0, segments.length, step))
-    return segments.to_lags(np.concatenate(list(map_blocks(products, blocks))))
+    return segments.to_lags(np.concatenate(list(map(products, blocks))))

@@ -128,6 +128,6 @@ class WeightsCalculator(Stage, GadgetProperties):
         acs = kspace[:, :, block]
         if not acs.any() or acs.shape[-1] < stencil.width:
             raise DataError("the calibration lines are all zero, or shorter than the kernel")
-        moments = plain_moments((acs / np.abs(acs).max()).astype(np.complex128), stencil)
+        moments = plain_moments(acs / np.abs(acs).max(), stencil)
         taps = ridge_solution(*moments, self.convolution_kernel_threshold)
         return unmixing_weights(GrappaKernel(Lattice(len(stencil.targets) + 1), stencil, taps), combination)
