@@ -11,7 +11,6 @@ from stream_recon.formats.compression import decompress
 from stream_recon.formats.image_records import PIXEL_TYPES, parse_meta
 from stream_recon.formats.wire import CLOSE, NAME_BYTES, Control, Id, WireMessage, acquisition_layout
 from stream_recon.formats.wire_records import SHAPE_FIELDS, read_waveform
-from stream_recon.model.arrays import Array
 from stream_recon.model.compound import DependencyReply
 from stream_recon.model.errors import ProtocolError
 from stream_recon.model.fields import Fields, copy_headers
@@ -83,16 +82,16 @@ class WireReader(ByteSource):
         return _BODY_READERS[code](self)
 
     def _readouts(self) -> Readouts:
-        ((_, compressed, shape),) = _FRAMING.runs(first := self.peek(_HEAD_BYTES)[2:].view(READOUT_HEADER))
+        compressed, shape = _FRAMING.at(self.peek(_HEAD_BYTES).data, 2)
         coils, samples, dimensions = shape
         if not coils or not samples:
             raise ProtocolError(f"an acquisition has {coils} channels and {samples} samples")
         require_within(samples * (8 * coils + 4 * dimensions), MAX_READOUT_BYTES)
         if compressed:
-            return self._compressed_readout(copy_headers(first), *shape)
+            return self._compressed_readout(*shape)
         layout = _layout(*shape)
         self.peek(layout.itemsize)
-        records = self.peek(self.at_hand // layout.itemsize * layout.itemsize).view(layout)
+        records = np.frombuffer(self.peek(self.at_hand), layout, self.at_hand // layout.itemsize)
         if len(records) > 1:
             alike = (records["id"] == Id.ACQUISITION)[_FRAMING.runs(records["header"])[0][0]]
             records = records[: np.cumprod(alike).sum()]
@@ -100,8 +99,9 @@ class WireReader(ByteSource):
         trajectory = records["trajectory"].copy() if dimensions else None
         return Readouts(copy_headers(records["header"]), records["data"].copy(), trajectory)
 
-    def _compressed_readout(self, header: Array, coils: int, samples: int, dimensions: int) -> Readouts:
-        self.take(_HEAD_BYTES)
+    def _compressed_readout(self, coils: int, samples: int, dimensions: int) -> Readouts:
+        self.take(2)
+        header = self.array((1,), READOUT_HEADER)
         trajectory = self.array((1, samples, dimensions), "<f4") if dimensions else None
         line = decompress(self.text("<I", MAX_READOUT_BYTES), int(header["flags"][0]), coils, samples)
         header["flags"] &= ~np.uint64(Flag.COMPRESSED)

@@ -19,13 +19,14 @@ class Channel(Generic[_T]):
         self._capacity = capacity_bytes
         self._items: deque[tuple[_T, int]] = deque()
         self._held = 0
-        self._in_hand: int | None = None
+        self._in_hand = 0
         self._cancelled = False
         self._reader_waits = False
-        self._changed = threading.Condition()
+        self._lock = threading.Lock()
+        self._changed = threading.Condition(self._lock)
 
     def put(self, item: _T, nbytes: int) -> None:
-        with self._changed:
+        with self._lock:
             self._changed.wait_for(
                 lambda: self._cancelled or not nbytes or not self._held or self._held + nbytes <= self._capacity
             )
@@ -35,9 +36,9 @@ class Channel(Generic[_T]):
             self._changed.notify_all()
 
     def get(self) -> _T:
-        with self._changed:
-            self._held -= self._in_hand or 0
-            self._in_hand = None
+        with self._lock:
+            self._held -= self._in_hand
+            self._in_hand = 0
             self._changed.notify_all()
             self._reader_waits = True
             self._changed.wait_for(lambda: self._cancelled or self._items)
@@ -49,15 +50,24 @@ class Channel(Generic[_T]):
     @property
     def idle(self) -> bool:
         """The reader is done with everything that was put, and waits for more."""
-        with self._changed:
-            return self._reader_waits and not self._items and not self._cancelled
+        with self._lock:
+            return self._is_idle()
+
+    def wait_until_idle(self) -> None:
+        with self._lock:
+            while not self._is_idle():
+                self._raise_if_cancelled()
+                self._changed.wait()
 
     def cancel(self) -> None:
         """Drop what is held, and make every waiting and later call raise CancelledError."""
-        with self._changed:
+        with self._lock:
             self._cancelled = True
             self._items.clear()
             self._changed.notify_all()
+
+    def _is_idle(self) -> bool:
+        return self._reader_waits and not self._items and not self._cancelled
 
     def _raise_if_cancelled(self) -> None:
         if self._cancelled:

@@ -37,7 +37,7 @@ class Inbox:
 
     def __init__(self, inputs: int, dominators: Set[str], capacity_bytes: int) -> None:
         self.channel: Channel[tuple[int, Item]] = Channel(capacity_bytes)
-        # Offered an item on the sender's thread while the reader is idle. It says whether it dealt with it.
+        # Offered each item first, on the sender's thread. It says whether it dealt with it.
         self.shortcut: Callable[[Item], bool] | None = None
         self._dominators = dominators
         # Blocking an input that is out of turn could deadlock. It cannot run far ahead: the fork that feeds it
@@ -48,7 +48,7 @@ class Inbox:
     def put(self, port: int, item: Item) -> None:
         # A merge has several senders, so that an idle reader could be woken by another at any moment.
         shortcut = self.shortcut if len(self._early) == 1 else None
-        if not (shortcut and self.channel.idle and shortcut(item)):
+        if not (shortcut and shortcut(item)):
             self.channel.put((port, item), size_of(item))
 
     def __iter__(self) -> Iterator[Item]:

@@ -9,14 +9,14 @@ from stream_recon.graph.contracts import Context, Output, Stage
 from stream_recon.graph.inbox import End, Inbox, Item, Mark, size_of
 from stream_recon.graph.jobs import Job, Timing
 from stream_recon.model.errors import PluginError
-from stream_recon.model.messages import Message, Text
+from stream_recon.model.messages import Message, Readouts, Text
 
-# Below this, waking a thread costs more than it gains. A sender that falls behind finds larger batches waiting.
-_SMALL_BYTES = 512 << 10
+# Below this, waking a thread costs more than it gains.
+_SMALL_BYTES = 2 << 20
 
 
 class Brisk:
-    """Mix this into a stage that is quick with a small message, waits for nothing and can run on any thread."""
+    """Mix this into a stage that is quick with a few readouts, waits for nothing and can run on any thread."""
 
 
 @dataclass
@@ -41,7 +41,7 @@ class Outlet:
 class Node:
     """`work` feeds the stage; `emit` waits for its jobs in order. On a thread each, so several jobs can be under way.
 
-    While the stage is idle, the sender's thread itself passes on what it does not take, and feeds a Brisk one.
+    The sender's own thread takes a message past an idle stage, and a few readouts through a Brisk stage.
     `fail` is told of an exception at once, and returns the End that then follows the stage's earlier output.
     """
 
@@ -88,7 +88,13 @@ class Node:
     def _shortcut(self, item: Item) -> bool:
         if not isinstance(item, Message):
             return False
-        if isinstance(item, self._stage.takes) and not (self._brisk and item.nbytes <= _SMALL_BYTES):
+        if not isinstance(item, self._stage.takes):
+            if not self._inbox.channel.idle:
+                return False
+        elif self._brisk and isinstance(item, Readouts) and item.data.nbytes <= _SMALL_BYTES:
+            # Queued, small batches would stay small and the stage would never catch up. At the source they merge.
+            self._inbox.channel.wait_until_idle()
+        else:
             return False
         try:
             self._handle(item)
@@ -104,10 +110,10 @@ class Node:
     def _handle(self, item: Item) -> None:
         if isinstance(item, Message) and isinstance(item, self._stage.takes):
             self._timing.messages += 1
-            self._queue(lambda: self._stage.process(item), item.nbytes)
+            self._queue(lambda: self._stage.process(item), item)
             return
         if isinstance(item, End) and not item.error:
-            self._queue(self._stage.finish, 1)
+            self._queue(self._stage.finish, item)
         self._pass_on(item)
 
     def _pass_on(self, item: Item) -> None:
@@ -117,10 +123,10 @@ class Node:
         else:
             self._pending.put(item, size_of(item))
 
-    def _queue(self, call: Callable[[], Iterable[Output]], job_bytes: int) -> None:
+    def _queue(self, call: Callable[[], Iterable[Output]], cause: Item) -> None:
         for output in self._timed(call):
             if isinstance(output, Job):
-                self._pending.put(output, output.queued_bytes(job_bytes))
+                self._pending.put(output, output.queued_bytes(size_of(cause) or 1))
             else:
                 self._pass_on(self._checked(output))
 

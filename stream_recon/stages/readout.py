@@ -99,9 +99,10 @@ class PrepareReadouts(Stage, Brisk):
                 self._left_out += len(run)
                 continue
             require_finite(run)
-            layout = _Layout(*values[:4], self._is_reversed(flags, *values[4:]), means_calibration_only(flags))
-            if self._imaging_samples.get(layout.encoding) != samples and not is_calibration_only(run.headers).all():
-                self._imaging_samples[layout.encoding] = samples
+            index, centre, pre, post, *echo = values
+            layout = _Layout(index, centre, pre, post, self._is_reversed(flags, *echo), means_calibration_only(flags))
+            if self._imaging_samples.get(index) != samples and not is_calibration_only(run.headers).all():
+                self._imaging_samples[index] = samples
             self._held.append((run, layout))
             if self._imaging_samples or not odd_length:
                 yield from self._release()

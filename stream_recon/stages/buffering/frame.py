@@ -74,7 +74,7 @@ class Frame:
         if on_grid and (kind.imaging or not self.grid.declared_separate):
             if kind.average not in self.seen:
                 self.seen[kind.average] = np.zeros(self.grid.shape, bool)
-            self.seen[kind.average][lines.z, lines.y] = True
+            self.seen[kind.average][lines.where] = True
         self.line_count += lines.size
         vars(self).pop("sampling", None)
         if kind.calibrating or ("flagged_reference" in vars(self) and self._touches_reference(lines)):

@@ -40,11 +40,11 @@ class ImagingLines:
         return self._header.reshape(()).copy()
 
     def add(self, lines: Lines, grid: Grid) -> None:
-        kind = lines.kind
+        kind, where = lines.kind, lines.where
         average_into(self.data, self.hits, lines)
-        self.flipped[lines.z, lines.y] = kind.flipped
+        self.flipped[where] = kind.flipped
         self.readout = slice(min(self.readout.start, kind.start), max(self.readout.stop, kind.stop))
-        distances = grid.distance[lines.z, lines.y]
+        distances = grid.distance[where]
         if (distance := distances.item(nearest := distances.argmin())) < self._distance:
             self._distance, self._header, self.noise = distance, lines.headers[nearest : nearest + 1], kind.noise
 

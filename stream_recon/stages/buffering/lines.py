@@ -50,6 +50,13 @@ class Lines(NamedTuple):
     def size(self) -> int:
         return len(self.y)
 
+    @property
+    def where(self) -> tuple[Array | int, Array | slice]:
+        """Their index into (kz, ky). For one line it is a slice, which is several times quicker."""
+        if len(self.y) > 1:
+            return self.z, self.y
+        return self.z.item(), slice(y := self.y.item(), y + 1)
+
     def row(self, index: int) -> Row:
         return self.z.item(index), self.y.item(index)
 
@@ -76,12 +83,13 @@ def runs_of(readouts: Readouts) -> Iterator[tuple[Counters, Lines]]:
 
 def average_into(means: Array, counts: Array, lines: Lines) -> None:
     """Take lines of distinct rows into `means` (coil, kz, ky, kx). What is there counts `counts` (kz, ky) times."""
-    samples, before = lines.data.swapaxes(0, 1), counts[lines.z, lines.y]
+    z, y = lines.where
+    samples, before = lines.data.swapaxes(0, 1), counts[z, y]
     if np.count_nonzero(before):
         weight = before.astype(np.float32)[:, np.newaxis]
-        samples = (means[:, lines.z, lines.y] * weight + samples) * (1 / (weight + 1))
-    means[:, lines.z, lines.y] = samples
-    counts[lines.z, lines.y] = before + 1
+        samples = (means[:, z, y] * weight + samples) * (1 / (weight + 1))
+    means[:, z, y] = samples
+    counts[z, y] = before + 1
 
 
 class ArrivalOrder:

@@ -34,7 +34,9 @@ class _MergedFrames:
 
     def add(self, kspace: KSpace) -> None:
         acquired = kspace.mask[self._box]
-        self._total[:, acquired] += kspace.data[:, self._box[0], self._box[1]][:, acquired]
+        centre = kspace.data[:, self._box[0], self._box[1]]
+        for z, y in np.argwhere(acquired).tolist():
+            self._total[:, z, y] += centre[:, z, y]
         self._hits += acquired
         self.frames += 1
 
@@ -66,7 +68,8 @@ class References:
         """The frame's flagged lines, if they look complete. Being wrong here costs time but changes no pixel."""
         if not self._open_to_new(frame.counters.place) or frame.last.average + 1 < frame.grid.averages:
             return None
-        apart = frame.separate and (not frame.image or frame.grid.shape[0] == 1 or not frame.last.calibrating)
+        between_partitions = frame.last.calibrating or any(lines.kind.imaging for lines in frame.flagged.runs)
+        apart = (not frame.image or frame.grid.shape[0] == 1 or not between_partitions) and frame.separate
         # In 3D ordinary lines follow each partition of the block, so one that is nearly centred is still growing.
         centred = frame.reference_is_centred and frame.reference_offset[0] <= 1
         return frame.flagged_reference if (centred or apart) and is_gap_free(frame) else None
