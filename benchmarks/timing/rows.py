@@ -23,7 +23,7 @@ _GRAPPA_ERRORS = {"series": 0.11, "slices": 0.04, "volume": 0.03}
 _MEAN_OF_SERIES_ERROR = 0.11
 _REALTIME_ERROR = 0.08
 _PEER_ERROR = 0.07
-_FROM_GADGETRON = 0.05
+_FROM_GADGETRON = 0.005
 
 _REALTIME_FRAMES = 120
 _REALTIME_RATE = 40
@@ -56,7 +56,7 @@ def chain(name: str, bench: Bench) -> Iterator[Line]:
     yield target("Gadgetron's memory over ours", theirs.peak_mib / ours.peak_mib if theirs else _NAN, "x", least=3)
     if theirs:
         apart = max(sr.measure(a.pixels, b.pixels) for a, b in zip(ours.images, theirs.images, strict=True))
-        yield figure("difference from Gadgetron's images", f"{checked(apart, _FROM_GADGETRON, name):.4f}")
+        yield figure("difference from Gadgetron's images", f"{checked(apart, _FROM_GADGETRON, name):.1e}")
 
 
 def native_slices(bench: Bench) -> Iterator[Line]:

@@ -122,6 +122,14 @@ def realtime(frames: int) -> Workload:
     return workload.repeated(frames // REALTIME_CYCLE)
 
 
+def _for_gadgetron(xml: str) -> str:
+    """Gadgetron's generic chains crash on the generator's version, and its noise gadget needs an ID of four parts."""
+    measurement = "<measurementID>1_2_3_4</measurementID><patientPosition>HFS</patientPosition>"
+    following = "<acquisitionSystemInformation>"
+    xml = re.sub(r"<version>.*?</version>", "", xml)
+    return xml.replace(following, f"<measurementInformation>{measurement}</measurementInformation>{following}")
+
+
 def _encoded(xml: str, messages: Iterable[sr.Message], truths: list[Array]) -> Workload:
     noise, lines = bytearray(), bytearray()
     for batch in messages:
@@ -130,4 +138,4 @@ def _encoded(xml: str, messages: Iterable[sr.Message], truths: list[Array]) -> W
             noise += encode(batch[is_noise])
             lines += encode(batch[~is_noise])
             shape = batch.data.shape[1:]
-    return Workload(xml, bytes(noise), np.frombuffer(lines, acquisition_layout(*shape, 0)), truths)
+    return Workload(_for_gadgetron(xml), bytes(noise), np.frombuffer(lines, acquisition_layout(*shape, 0)), truths)
