@@ -27,17 +27,18 @@ def inati_maps(coil_images: Array, patch: Sequence[int] = (5, 7, 7), steps: int 
     coils, nz, ny, nx = coil_images.shape
     rz, ry, rx = (size // 2 if length > 1 else 0 for size, length in zip(patch, (nz, ny, nx), strict=True))
     rows = math.ceil(ny / math.ceil(ny / max(_BLOCK_SAMPLES // (coils * nx), _LEAST_ROWS)))
+    coil_images = np.ascontiguousarray(coil_images, np.complex64)
+    gain = 1 / max(coil_images.view(np.float32).max(), -coil_images.view(np.float32).min(), _TINY)
     maps = np.empty(coil_images.shape, np.complex64)
 
     def estimate(corner: tuple[int, int]) -> None:
         z, y = corner
         end = min(y + rows, ny)
         planes, lines = np.arange(z - rz, min(z + _SLAB_PLANES, nz) + rz) % nz, np.arange(y - ry, end + ry) % ny
-        peak = max(np.abs(coil_images[:, plane, lines].view(coil_images.real.dtype)).max() for plane in planes)
         strip = _Strip(coils, end - y, nx, ry, rx)
         window: deque[Array] = deque()
         for plane in planes:
-            window.append(strip.patch_sums(coil_images[:, plane, lines], 1 / max(peak, _TINY)))
+            window.append(strip.patch_sums(coil_images[:, plane, lines], gain))
             if len(window) > 2 * rz:
                 sums = window.popleft()
                 for later in window:

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,16 +61,18 @@ class PackedLines:
     def _starts(self) -> Array:
         return np.cumsum([0, *map(len, self.blocks)])
 
-    def take(self, numbers: Array) -> Array:
-        """These lines as (line, coil, kx). It may be a view."""
-        if not len(numbers):
-            return self.blocks[0][:0]
+    def pieces(self, numbers: Array) -> Iterator[tuple[slice, Array]]:
+        """These lines as (line, coil, kx), in pieces that are views where possible, each with its part of `numbers`."""
         owners = np.searchsorted(self._starts, numbers, side="right") - 1
-        rows, parts = numbers - self._starts[owners], []
-        for start, stop in itertools.pairwise([0, *(np.flatnonzero(np.diff(owners)) + 1).tolist(), len(numbers)]):
+        rows = numbers - self._starts[owners]
+        for start, stop in itertools.pairwise(np.flatnonzero(np.diff(owners, prepend=-1, append=-1)).tolist()):
             own = rows[start:stop]
             adjacent = len(own) == 1 or (np.diff(own) == 1).all()
-            parts.append(self.blocks[owners[start]][slice(own[0], own[-1] + 1) if adjacent else own])
+            yield slice(start, stop), self.blocks[owners[start]][slice(own[0], own[-1] + 1) if adjacent else own]
+
+    def take(self, numbers: Array) -> Array:
+        """These lines as (line, coil, kx). It may be a view."""
+        parts = [lines for _, lines in self.pieces(numbers)] or [self.blocks[0][:0]]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def part(self, places: tuple[slice, ...], columns: slice = slice(None)) -> "PackedLines":

@@ -24,7 +24,7 @@ from stream_recon_gadgets.generic.buffers import (
 )
 
 _BLOCK_SAMPLES = 8192
-_MIXED_SAMPLES = 1 << 18
+_MIXED_SAMPLES = 1 << 19
 
 
 class _Averaging(GenericGadget):
@@ -181,7 +181,8 @@ def _mixed(buffer: ReconBuffer, basis: Array) -> ReconBuffer:
     starts = np.union1d(np.flatnonzero(np.diff(frames, axis=0).any(axis=1)) + 1, np.arange(0, len(numbers), step))
 
     def mix(part: slice) -> None:
-        np.matmul(basis[tuple(frames[part.start])], lines.take(numbers[part]), out=mixed[part])
+        for place, piece in lines.pieces(numbers[part]):
+            np.matmul(basis[tuple(frames[part.start])], piece, out=mixed[part][place])
 
     spread(mix, [slice(*ends) for ends in itertools.pairwise([*starts.tolist(), len(numbers)])])
     return replace(buffer, data=PackedLines.at(present, [mixed]))

@@ -23,7 +23,7 @@ from stream_recon import (
     WarnOnce,
     Waveform,
 )
-from stream_recon.numerics import ifft, resize
+from stream_recon.numerics import ifft
 from stream_recon_combiners import inati_maps
 from stream_recon_gadgets.core.coverage import shortfalls
 from stream_recon_gadgets.core.lines import aliased_frame
@@ -40,7 +40,7 @@ from stream_recon_gadgets.generic.buffers import (
 from stream_recon_gadgets.generic.frames import Frames, Group, Index
 from stream_recon_gadgets.generic.labels import Labels
 from stream_recon_gadgets.generic.preparation import ReferencePrep
-from stream_recon_gadgets.generic.windows import hann, separable, symmetric_hann
+from stream_recon_gadgets.generic.smooth_images import smooth_images
 
 _T = TypeVar("_T")
 _BLOCK_SAMPLES = 1 << 18
@@ -132,15 +132,9 @@ class Reconstruction(GenericGadget):
 
     def combination(self, frames: Frames, reference: Reference, coils: int | None = None) -> Array:
         """The conjugate coil maps of the first `coils` coils, from the reference under Hann windows."""
-        data, (*centre, middle) = reference.data[:coils], reference.centre
-        sizes = list(data.shape[1:3])
-        if shares_the_centre(frames.encoding):
-            sizes = [max(2 * min(c, size - c) - 1, 1) for c, size in zip(centre, sizes, strict=True)]
-        length = 2 * max(middle, data.shape[-1] - middle) + 1
-        readout = symmetric_hann(length, slice(length // 2 - middle, length // 2 - middle + data.shape[-1]))
-        block = resize(data, (*sizes, length), reference.centre) * separable([*map(hann, sizes), readout])
         patch = self.coil_map_kernel_size_phase, *[self.coil_map_kernel_size_readout] * 2
-        maps = inati_maps(_interpolated(block, frames.shape), patch)
+        images = smooth_images(reference, coils, shares_the_centre(frames.encoding), frames.shape)
+        maps = inati_maps(images, patch)
         return np.conjugate(maps, out=maps)
 
     def labels(self, frames: Frames) -> Labels:
@@ -158,24 +152,6 @@ def _same_samples(one: PackedLines, other: PackedLines) -> bool:
     numbers = one.numbers[one.acquired], other.numbers[one.acquired]
     # The first line nearly always tells.
     return all(np.array_equal(one.take(numbers[0][:end]), other.take(numbers[1][:end])) for end in (1, None))
-
-
-def _interpolated(block: Array, shape: tuple[int, ...]) -> Array:
-    """The images of zero-padded k-space. Padding one axis at a time spares the transforms of empty lines."""
-    images = np.empty((len(block), *shape), np.complex64)
-    step = max(_BLOCK_SAMPLES // images[0].size, 1)
-
-    def interpolate(first: int) -> None:
-        coils = block[first : first + step]
-        for axis in (-1, -3, -2):
-            sizes = list(coils.shape[1:])
-            sizes[axis] = shape[axis]
-            coils = resize(coils, sizes)
-            coils = ifft(coils, (axis,)) if shape[axis] > 1 else coils
-        images[first : first + step] = coils
-
-    spread(interpolate, range(0, len(block), step))
-    return images
 
 
 def images_by_group(frames: Frames, prepare: Callable[[Group], Callable[[Index], Array]]) -> Array:
