@@ -19,7 +19,14 @@ from stream_recon.model.errors import StreamReconError, describe
 from stream_recon.version import __version__
 
 _INTERRUPTED = 130
-_M_ARENA_MAX = -8
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+_MALLOC_OPTIONS = {
+    # glibc gives each thread a heap. Frames pass from thread to thread, so each heap would keep a few freed ones.
+    _M_ARENA_MAX: 1,
+    # A frame reuses the last one's pages. Handing them back and faulting them in again doubles the system time.
+    _M_MMAP_THRESHOLD: 32 << 20,
+    _M_TRIM_THRESHOLD: 128 << 20,
+}
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
@@ -51,11 +58,11 @@ def _options(
     """Streaming MRI reconstruction. Research software, not for diagnosis."""
 
 
-def _share_one_heap() -> None:
-    """glibc gives each thread a heap. Frames pass from thread to thread, so each heap would keep a few freed ones."""
+def _tune_allocator() -> None:
     if sys.platform == "linux":
         with suppress(OSError, AttributeError):
-            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+            for option, value in _MALLOC_OPTIONS.items():
+                ctypes.CDLL(None).mallopt(option, value)
 
 
 def _jobs_still_run() -> bool:
@@ -66,7 +73,7 @@ def _jobs_still_run() -> bool:
 
 
 def main() -> None:
-    _share_one_heap()
+    _tune_allocator()
     # Importing SciPy makes many objects and no garbage; collecting at the default rate slows the start.
     gc.set_threshold(50_000)
     # Being terminated then removes temporary files, as Ctrl-C does.

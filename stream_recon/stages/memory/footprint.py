@@ -3,7 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from stream_recon.graph.plan import Plan
+from stream_recon.graph.contracts import Stage
+from stream_recon.graph.plan import Plan, PlannedStage
 from stream_recon.model.compound import Bucket, DependencyReply
 from stream_recon.model.header import Encoding, Limit
 from stream_recon.model.messages import Measurement, Readouts, Waveform
@@ -34,20 +35,40 @@ class Holding:
     packed: bool
     crops_readouts: bool
     until: tuple[str, ...] | None
+    iterative: bool
 
     @classmethod
     def of(cls, plan: Plan) -> "Holding":
-        stages = [item.stage for item in plan.stages if Readouts in item.stage.takes]
-        until: tuple[str, ...] | None = None
-        for stage in stages:
-            trigger = getattr(stage, "trigger_dimension", None)
-            if trigger == "none" or getattr(stage, "wait_for_close", False):
-                until = ()
-            elif trigger in LOOPS and until is None:
-                until = (trigger,)
+        takers = [item for item in plan.stages if Readouts in item.stage.takes]
+        stages = [item.stage for item in takers]
+        untils = [until for item in takers if (until := _kept_until(item, plan)) is not None]
         packed = any(Bucket in stage.makes for stage in stages)
         buffers = any(kind not in _NOT_FRAMES for stage in stages for kind in stage.makes)
-        return cls(buffers, packed, any(stage.name in _CROPS_READOUTS for stage in stages), until)
+        iterative = any(_iterates(item.stage) for item in plan.stages)
+        return cls(
+            buffers,
+            packed,
+            any(stage.name in _CROPS_READOUTS for stage in stages),
+            min(untils, default=None),
+            iterative,
+        )
+
+
+def _kept_until(item: PlannedStage, plan: Plan) -> tuple[str, ...] | None:
+    """Stages are known by their parameters, since the framework imports no plugin."""
+    stage = item.stage
+    trigger = "none" if getattr(stage, "wait_for_close", False) else getattr(stage, "trigger_dimension", None)
+    if trigger != "none":
+        return (trigger,) if trigger in LOOPS else None
+    followers = [other.stage for other in plan.stages if item.name in other.upstream]
+    only_stock = len({type(each).__module__.partition(".")[0] for each in (stage, *followers)}) == 1
+    return ("repetition",) if getattr(stage, "send_finished_repetitions", False) and only_stock else ()
+
+
+def _iterates(stage: Stage) -> bool:
+    """A stage on a route may never be used, and a scan is not refused for that."""
+    solver = hasattr(getattr(stage, "method", None), "iterations") or hasattr(stage, "spirit_iter_max")
+    return solver and not getattr(stage, "route", None)
 
 
 def stated_count(encoding: Encoding, loop: str) -> int:
