@@ -45,7 +45,7 @@ def parse_arguments() -> argparse.Namespace:
 
 def print_row(name: str, bench: Bench) -> bool:
     """False if it failed."""
-    if name in ("series", "receive", "scaling") and not (
+    if name in ("series", "receive", "scaling", "estimates") and not (
         shutil.which(GENERATOR) or (bench.folder / "series.h5").exists()
     ):
         print(f"| {name} | skipped | needs {GENERATOR} from ISMRMRD's tools | | |")

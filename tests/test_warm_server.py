@@ -4,12 +4,14 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 import stream_recon as sr
 from stream_recon.graph.registry import Registry
 from stream_recon.server.outbox import Outbox
+from support import distance, pixels
 
 # In a process of its own, which reports what each connection made it load and build.
 WATCHED_SERVER = """
@@ -95,3 +97,19 @@ def test_images_wait_in_order_and_within_a_limit_for_a_client_that_does_not_read
     assert len(done) == 7
     assert b"".join(outbox) == b"".join(messages)
     outbox.close()
+
+
+def test_the_server_gives_its_work_to_the_executor(scan_file):
+    class Counting(ThreadPoolExecutor):
+        jobs = 0
+
+        def submit(self, *arguments, **options):
+            self.jobs += 1
+            return super().submit(*arguments, **options)
+
+    with Counting(2) as executor, sr.Server(port=0, executor=executor) as server:
+        for _ in range(2):
+            executor.jobs = 0
+            images = [image.pixels for image in sr.send(scan_file, "grappa", port=server.port)]
+            assert executor.jobs >= len(images)
+    assert distance(images, pixels(scan_file)) < 1e-6

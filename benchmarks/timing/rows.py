@@ -12,6 +12,8 @@ from pathlib import Path
 import numpy as np
 
 import stream_recon as sr
+from stream_recon.formats.header_reader import parse_header
+from stream_recon.stages.memory.footprint import PROCESS_BYTES, Footprint, Holding
 from timing import floor, peers, workloads
 from timing.bench import CHAIN, Bench, Line, Result, checked, figure, target
 from timing.processes import timed_command
@@ -132,6 +134,16 @@ def offline(bench: Bench) -> Iterator[Line]:
         yield figure(f"`run -p grappa` on {name}, start to exit", f"{seconds:.2f} s, {peak:.0f} MiB, error {error:.3f}")
 
 
+def estimates(bench: Bench) -> Iterator[Line]:
+    for name in _GRAPPA_ERRORS:
+        encoding = (header := parse_header(bench.workload(name).xml.encode())).encoding(0)
+        for pipeline, errors in (("grappa", _GRAPPA_ERRORS), (CHAIN, _CHAIN_ERRORS)):
+            footprint = Footprint.by_header(Holding.of(sr.plan_pipeline(pipeline)), encoding, header.coils)
+            estimate = (PROCESS_BYTES + footprint.nbytes) / (1 << 20)
+            peak = bench.unpaced(name, pipeline, errors[name]).peak_mib
+            yield figure(f"{name} through {pipeline}", f"{estimate:.0f} MiB estimated, {estimate / peak:.2f}x the peak")
+
+
 def help_(bench: Bench) -> Iterator[Line]:
     seconds = statistics.median(timed_command("--help")[0] for _ in range(bench.repeats))
     yield target("`stream-recon --help`", seconds, " s", most=0.3)
@@ -163,6 +175,7 @@ ROWS: dict[str, Callable[[Bench], Iterator[Line]]] = {
     "receive": receive,
     "scaling": scaling,
     "offline": offline,
+    "estimates": estimates,
     "help": help_,
     "peers": other_programs,
 }
