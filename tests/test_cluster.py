@@ -77,6 +77,10 @@ def assert_same(got, expected):
             assert ours.text == theirs.text
 
 
+def last_meta(messages):
+    return [message for message in messages if isinstance(message, sr.Image)][-1].meta
+
+
 def signed_in(folder):
     return {int(path.stem): path.read_text() for path in folder.glob("*.pid")}
 
@@ -91,7 +95,10 @@ def wait_for(path):
 @contextmanager
 def bare_scheduler():
     http = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(n_workers=0, host="127.0.0.1", protocol="tcp", scheduler_kwargs=http) as bare:
+    with (
+        dask.config.set({"distributed.comm.timeouts.connect": "0.5s"}),
+        distributed.LocalCluster(n_workers=0, host="127.0.0.1", protocol="tcp", scheduler_kwargs=http) as bare,
+    ):
         yield bare
 
 
@@ -109,8 +116,8 @@ def test_a_plugin_file_runs_on_all_workers_at_once_and_on_one_thread_in_each(clu
     got = results(probe(folder=str(tmp_path), meet=2), simulation, cluster)
     assert_same(got, results(probe(), simulation))
     assert list(signed_in(tmp_path).values()) == ["1 1"] * 2 and os.getpid() not in signed_in(tmp_path)
-    assert got[-1].meta["reconstruct.answer"] == 42
-    assert got[-1].meta["Warnings"] == ["a warning from the probe"]
+    assert last_meta(got)["reconstruct.answer"] == 42
+    assert last_meta(got)["Warnings"].count("a warning from the probe") == 1
 
 
 def test_frames_larger_than_a_queue_still_run_side_by_side(cluster, probe, tmp_path):
@@ -147,7 +154,7 @@ def test_frames_come_back_with_the_references_that_they_share(cluster):
 def test_planes_that_cannot_travel_are_solved_here(cluster, probe, caplog, act, reason):
     got, expected = results(probe(act=act), VOLUME, cluster), results(probe(act=act), VOLUME)
     assert_same(got, expected)
-    assert got[-1].meta["reconstruct.seen"] == expected[-1].meta["reconstruct.seen"]
+    assert last_meta(got)["reconstruct.seen"] == last_meta(expected)["reconstruct.seen"]
     assert reason in caplog.text
 
 

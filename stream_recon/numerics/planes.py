@@ -38,8 +38,24 @@ def planes_of(kspace: KSpace) -> list[Plane]:
         columns = np.zeros(kspace.data.shape[-1], bool)
         columns[sampling.readout] = True
         return [Plane(kspace.data[:, 0], np.outer(sampling.mask[0], columns), np.outer(sampling.missing[0], columns))]
-    hybrid, missing = ifft(kspace.data, (-1,)), sampling.missing
-    return [Plane(hybrid[..., x], sampling.mask, missing, x) for x in range(hybrid.shape[-1])]
+    return _volume_planes(kspace, _hybrid(kspace.data))
+
+
+def _hybrid(data: Array) -> Array:
+    """(coil, x, kz, ky): a plane's samples lie together, and each coil can be transformed back in its own place."""
+    coils, nz, ny, nx = data.shape
+    hybrid = np.empty((coils, nx, nz, ny), np.result_type(data, np.complex64))
+
+    def transform(coil: int) -> None:
+        hybrid[coil] = np.moveaxis(ifft(data[coil], (-1,)), -1, 0)
+
+    list(map_blocks(transform, range(coils)))
+    return hybrid
+
+
+def _volume_planes(kspace: KSpace, hybrid: Array) -> list[Plane]:
+    mask, missing = kspace.sampling.mask, kspace.sampling.missing
+    return [Plane(hybrid[:, x], mask, missing, x) for x in range(hybrid.shape[1])]
 
 
 @contextmanager
@@ -68,16 +84,21 @@ def fill_by_planes(kspace: KSpace, solve: Callable[..., Array], *extras: Iterabl
     Each of `extras` has an item for each plane, which `solve` gets as a further argument. A volume's planes go through
     `map_planes`, with a progress bar. The acquired samples come back exactly as they were.
     """
-    planes = planes_of(kspace)
     if kspace.data.shape[1] == 1:
-        solved = solve(*next(zip(planes, *extras, strict=True)))[:, np.newaxis]
-    else:
-        solved = np.empty_like(kspace.data)
-        for x, plane in enumerate(map_planes(solve, planes, *extras)):
-            solved[..., x] = plane
-            checkpoint(x + 1, len(planes))
-        solved = fft(solved, (-1,))
-    return with_missing_from(kspace, solved)
+        return with_missing_from(kspace, solve(*next(zip(planes_of(kspace), *extras, strict=True)))[:, np.newaxis])
+    hybrid = _hybrid(kspace.data)
+    for x, solved in enumerate(map_planes(solve, _volume_planes(kspace, hybrid), *extras)):
+        hybrid[:, x] = solved
+        checkpoint(x + 1, hybrid.shape[1])
+    filled, missing, readout = hybrid.reshape(kspace.data.shape), kspace.sampling.missing, kspace.sampling.readout
+
+    def transform_back(coil: int) -> None:
+        lines = fft(np.ascontiguousarray(hybrid[coil][:, missing].T), (-1,))
+        filled[coil] = kspace.data[coil]
+        filled[coil, missing, readout] = lines[:, readout]
+
+    list(map_blocks(transform_back, range(len(filled))))
+    return filled
 
 
 def with_missing_from(kspace: KSpace, estimate: Array) -> Array:

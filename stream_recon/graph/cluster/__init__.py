@@ -37,6 +37,7 @@ def open_executor(
         stack.enter_context(sent_by_value(plugins))
         address = stack.enter_context(local_cluster(workers)) if workers else str(scheduler)
         connection = stack.enter_context(closing(Connection(address)))
+        connection.connected()
         executor = DaskExecutor(connection)
         stack.callback(executor.shutdown, wait=False, cancel_futures=True)
         yield executor

@@ -18,16 +18,18 @@ import dask
 import distributed
 from distributed.versions import VersionMismatchWarning
 
+from stream_recon.graph.cluster.loop import Loop
 from stream_recon.graph.cluster.packing import Packet
 from stream_recon.graph.cluster.task import entry_point
-from stream_recon.model.errors import ClusterError, describe
+from stream_recon.graph.jobs import CANCEL_POLL_SECONDS
+from stream_recon.model.errors import CancelledError, ClusterError, describe
 from stream_recon.model.feedback import checkpoint
 
 TIMEOUT_VARIABLE = "STREAM_RECON_CLUSTER_TIMEOUT"
 _USUAL_TIMEOUT = 15.0
 # In timeouts. A scheduler that is passing on large frames, or a worker that is importing, is slow to answer.
 _BUSY = 4
-_POLL_SECONDS = 0.05
+_CLOSE_SECONDS = 1.0
 _CENSUS_SECONDS = 0.5
 
 
@@ -59,14 +61,29 @@ class Connection:
         self._address = address
         self._timeout = _timeout()
         self._entry = entry_point()
-        self._lock = threading.Lock()
+        self._connecting, self._counting = threading.Lock(), threading.Lock()
         self._closed = False
         self._counted_at = self._had_workers_at = -math.inf
-        self._client = self._connect()
+        self._client: Any = None
+        self._loop = Loop()
+
+    def connected(self) -> Any:
+        with self._connecting:
+            if self._closed:
+                raise ClusterError("the cluster's executor has been closed")
+            if not self._client or self._client.status != "running":
+                try:
+                    self._connect()
+                    self._admit(self._client)
+                except BaseException:
+                    self._disconnect()
+                    raise
+            return self._client
 
     def close(self) -> None:
         self._closed = True
-        _close(self._client)
+        self._disconnect()
+        self._loop.close()
 
     def share(self, packet: Packet) -> Any:
         """A stand-in for a packet that many tasks need, which each worker then fetches only once."""
@@ -77,14 +94,8 @@ class Connection:
         return self._submit(self._entry, function, arguments)
 
     def result(self, task: Any) -> Packet:
-        async def fetch() -> Any:
-            try:
-                return await task
-            except asyncio.CancelledError as error:
-                raise self._lost() from error
-
         try:
-            result = self._wait(task.client, fetch, math.inf, self._check_workers)
+            result = self._wait(task.client, lambda: task, lambda: self._check_workers(task.client))
         except distributed.KilledWorker as error:
             raise ClusterError(
                 f"{error.allowed_failures + 1} workers died in turn while they ran the same job; "
@@ -95,32 +106,33 @@ class Connection:
         return result
 
     def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        with self._lock:
-            if self._closed:
-                raise ClusterError("the cluster's executor has been closed")
-            if self._client.status != "running":
-                _close(self._client)
-                self._client = self._connect()
-            if time.monotonic() - self._counted_at > self._timeout:
-                self._had_workers_at = time.monotonic()  # nobody has looked for a while
-        # Waiting tasks go by their age; one that was dropped and wanted again would otherwise stay cancelled.
-        return self._client.submit(function, *arguments, key=f"stream_recon-{uuid.uuid4().hex}", fifo_timeout="0 ms")
+        # Without `fifo_timeout`, tasks that come close together may run in any order, but we wait for the oldest.
+        key = f"stream_recon-{uuid.uuid4().hex}"
+        return self.connected().submit(function, *arguments, key=key, fifo_timeout="0 ms")
 
-    def _connect(self) -> Any:
+    def _connect(self) -> None:
+        def start() -> Any:
+            # Dask's own timeout misses a peer that accepts the connection and says nothing.
+            self._client = distributed.Client(self._address, asynchronous=True, set_as_default=False)
+            return asyncio.wait_for(self._client, self._timeout)
+
+        self._disconnect()
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", VersionMismatchWarning)
-                client = distributed.Client(self._address, timeout=self._timeout, set_as_default=False)
+                self._loop.wait(start, checkpoint)
+        except CancelledError:
+            raise
         except Exception as error:
-            silent = isinstance(error, TimeoutError | asyncio.TimeoutError) or "Timed out" in str(error)
+            silent = isinstance(error, asyncio.TimeoutError) or "Timed out" in str(error)
             reason = f"no answer in {self._timeout:g} s" if silent else describe(error)
             raise ClusterError(f"cannot reach a Dask scheduler at {self._address}: {reason}") from error
-        try:
-            self._admit(client)
-        except BaseException:
-            _close(client)
-            raise
-        return client
+
+    def _disconnect(self) -> None:
+        client, self._client = self._client, None
+        if client:
+            with suppress(Exception):
+                self._loop.wait(lambda: asyncio.wait_for(client.close(), _CLOSE_SECONDS), lambda: None)
 
     def _admit(self, client: Any) -> None:
         """Wait for a first worker, and have all that are there import the package."""
@@ -128,7 +140,7 @@ class Connection:
         while not self._count(client):
             if time.monotonic() > deadline:
                 raise ClusterError(f"the scheduler at {self._address} has no workers (waited {self._timeout:g} s)")
-            time.sleep(_POLL_SECONDS)
+            time.sleep(CANCEL_POLL_SECONDS)
         versions = self._ask(client, client.get_versions)
         for name, machine in {"the scheduler": versions["scheduler"], **versions["workers"]}.items():
             theirs, ours = machine["host"]["python"].split(".")[:2], [str(part) for part in sys.version_info[:2]]
@@ -140,57 +152,42 @@ class Connection:
 
     def _count(self, client: Any) -> int:
         self.slots = sum(self._ask(client, client.nthreads).values())
-        self._counted_at = time.monotonic()
-        if self.slots:
-            self._had_workers_at = self._counted_at
+        now = time.monotonic()
+        # After a pause, nobody knows for how long there have been no workers.
+        if self.slots or now - self._counted_at > self._timeout + _CENSUS_SECONDS * 2:
+            self._had_workers_at = now
+        self._counted_at = now
         return self.slots
 
     def _check_workers(self, client: Any) -> None:
         """One waiting thread at a time asks the scheduler, for all of them."""
-        if time.monotonic() - self._counted_at > _CENSUS_SECONDS and self._lock.acquire(blocking=False):
+        if time.monotonic() - self._counted_at > _CENSUS_SECONDS and self._counting.acquire(blocking=False):
             try:
-                self._count(client)
+                if not self._count(client) and self._counted_at - self._had_workers_at > self._timeout:
+                    raise ClusterError(
+                        f"all workers of {self._address} are gone, and none came in {self._timeout:g} s; "
+                        "if a job killed them, it may need more memory than they have"
+                    )
             finally:
-                self._lock.release()
-        if not self.slots and time.monotonic() - self._had_workers_at > self._timeout:
-            raise ClusterError(
-                f"all workers of {self._address} are gone, and none came in {self._timeout:g} s; "
-                "if a job killed them, it may need more memory than they have"
-            )
+                self._counting.release()
 
     def _ask(self, client: Any, request: Callable[[], Awaitable[Any]]) -> Any:
-        return self._wait(client, request, _BUSY * self._timeout, lambda client: None)
-
-    def _wait(
-        self, client: Any, request: Callable[[], Awaitable[Any]], seconds: float, check: Callable[[Any], None]
-    ) -> Any:
-        """On its own event loop, the client's methods are asynchronous, and so can be given up."""
-
-        async def call() -> Any:
-            return await request()
-
-        if client.status != "running":
-            raise self._lost()
-        deadline = time.monotonic() + seconds
-        pending = asyncio.run_coroutine_threadsafe(call(), client.loop.asyncio_loop)
+        seconds = _BUSY * self._timeout
         try:
-            while not concurrent.futures.wait([pending], _POLL_SECONDS).done:
-                checkpoint()
-                if client.status != "running":
-                    raise self._lost()
-                if time.monotonic() > deadline:
-                    raise ClusterError(f"the cluster at {self._address} has not answered for {seconds:g} s")
-                check(client)
-            return pending.result()
-        except (OSError, concurrent.futures.CancelledError) as error:
-            raise self._lost() from error
-        finally:
-            pending.cancel()
+            return self._wait(client, lambda: asyncio.wait_for(request(), seconds), lambda: None)
+        except ClusterError as error:
+            if isinstance(error.__cause__, asyncio.TimeoutError):
+                raise ClusterError(f"the cluster at {self._address} has not answered for {seconds:g} s") from error
+            raise
 
-    def _lost(self) -> ClusterError:
-        return ClusterError(f"the connection to the scheduler at {self._address} was lost")
+    def _wait(self, client: Any, request: Callable[[], Awaitable[Any]], also_check: Callable[[], None]) -> Any:
+        def check() -> None:
+            checkpoint()
+            if self._closed or client.status != "running":
+                raise ConnectionError
+            also_check()
 
-
-def _close(client: Any) -> None:
-    with suppress(Exception):
-        client.close(timeout=2)
+        try:
+            return self._loop.wait(request, check)
+        except (OSError, asyncio.TimeoutError, concurrent.futures.CancelledError) as error:
+            raise ClusterError(f"the connection to the scheduler at {self._address} was lost") from error
