@@ -89,3 +89,12 @@ def test_bad_names_are_refused_before_any_work(study, line, problem):
     with pytest.raises(sr.OutputError, match=problem):
         run(line)
     assert stamps(".") == before
+
+
+def test_a_scan_beyond_the_memory_budget_is_refused(study):
+    with pytest.raises(sr.DataError, match="memory"):
+        run("a.h5 -o out.h5 --memory 1KiB")
+    assert not Path("out.h5").exists()
+    with pytest.raises(sr.DataError, match="memory"):
+        sr.reconstruct("a.h5", memory=1024)
+    assert len(sr.reconstruct("a.h5", memory="1G")) == 2

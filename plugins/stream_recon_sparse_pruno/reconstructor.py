@@ -10,10 +10,17 @@ import numpy as np
 from pydantic import Field
 
 from stream_recon import Array, DataError, KSpace, Reconstructor, record, warn
-from stream_recon.numerics import CompositeKernel, Plane, fill_by_planes, noise_deviation, planes_of, with_missing_from
+from stream_recon.numerics import (
+    CompositeKernel,
+    Plane,
+    fill_by_planes,
+    ifft,
+    map_blocks,
+    noise_deviation,
+    planes_of,
+)
 from stream_recon_sparse_pruno.calibrator import WhiteConsistency, virtual_noise
 from stream_recon_sparse_pruno.problem import SparseProblem
-from stream_recon_sparse_pruno.solver import rms
 from stream_recon_sparse_pruno.validation import choose_threshold
 from stream_recon_sparse_pruno.virtual_coils import mix
 
@@ -28,15 +35,43 @@ def _in_noise_units(kspace: KSpace, calibration: WhiteConsistency) -> tuple[KSpa
     to_virtual = calibration.to_virtual
     if to_virtual.shape[1] != len(kspace.data):
         raise DataError(f"the calibration is for {to_virtual.shape[1]} coils but the data have {len(kspace.data)}")
-    virtual = replace(
-        kspace, data=mix(to_virtual, kspace.data), noise=virtual_noise(kspace.noise, to_virtual), reference=None
-    )
+    data = np.zeros((len(to_virtual), *kspace.data.shape[1:]), np.result_type(to_virtual, kspace.data))
+
+    def mix_partition(z: int) -> float:
+        data[:, z, kspace.mask[z]] = lines = mix(to_virtual, kspace.data[:, z, kspace.mask[z]])
+        return float(np.abs(lines).max(initial=0))
+
+    peak = max(map_blocks(mix_partition, range(data.shape[1])))
+    virtual = replace(kspace, data=data, noise=virtual_noise(kspace.noise, to_virtual), reference=None)
     deviation = math.sqrt(calibration.consistency.noise_variance / 2)
     if kspace.reference is None or kspace.reference.origin != "embedded":
         # A reference from another measurement may be noisier than the frame, or scaled.
         deviation = noise_deviation(virtual) if kspace.noise else min(noise_deviation(virtual), deviation)
-    unit = np.float32(max(deviation, _LEAST_DEVIATION * float(np.abs(virtual.data).max())))
-    return replace(virtual, data=virtual.data / unit), unit
+    unit = np.float32(max(deviation, _LEAST_DEVIATION * peak))
+    for coil in data:
+        coil[kspace.mask] *= 1 / unit
+    return virtual, unit
+
+
+def _brightest_plane(frame: KSpace) -> Plane:
+    if frame.data.shape[1] == 1:
+        return planes_of(frame)[0]
+    lines = list(map_blocks(lambda coil: ifft(coil[frame.mask], (-1,)), frame.data))
+    x = int(np.argmax(sum(np.square(np.abs(coil)).sum(axis=0) for coil in lines)))
+    data = np.zeros(frame.data.shape[:3], frame.data.dtype)
+    data[:, frame.mask] = [coil[:, x] for coil in lines]
+    return Plane(data, frame.mask, frame.sampling.missing, x)
+
+
+def _with_missing_lines(kspace: KSpace, virtual: Array, to_coils: Array) -> Array:
+    filled, missing, readout = np.empty_like(kspace.data), kspace.sampling.missing, kspace.sampling.readout
+
+    def fill_partition(z: int) -> None:
+        filled[:, z] = kspace.data[:, z]
+        filled[:, z, missing[z], readout] = mix(to_coils, virtual[:, z, missing[z], readout])
+
+    list(map_blocks(fill_partition, range(filled.shape[1])))
+    return filled
 
 
 class SparsePruno(Reconstructor):
@@ -69,13 +104,14 @@ class SparsePruno(Reconstructor):
         problems: list[SparseProblem | None] = [None] * count
         threshold = self.threshold
         if threshold == "auto":
-            brightest = max(planes_of(frame), key=lambda plane: rms(plane.data))
+            brightest = _brightest_plane(frame)
             problem = SparseProblem(brightest, kernels[brightest.x])
             threshold = choose_threshold(problem, not consistency.volume)
             problems[brightest.x] = problem
         record(threshold=threshold)
         filled = fill_by_planes(frame, functools.partial(self._solve, threshold), kernels, deadlines, problems)
-        return with_missing_from(kspace, mix(calibration.to_coils * unit, filled))
+        del frame
+        return _with_missing_lines(kspace, filled, calibration.to_coils * unit)
 
     def _solve(
         self, threshold: float, plane: Plane, kernel: CompositeKernel, deadline: float, known: SparseProblem | None

@@ -29,6 +29,7 @@ from stream_recon.server import defaults
 from stream_recon.server.client import Exchange, Request
 from stream_recon.simulation.protocol import Protocol
 from stream_recon.simulation.scanner import Simulation
+from stream_recon.stages.memory import Budget, parse_size
 
 logger = getLogger("stream_recon")
 
@@ -52,12 +53,14 @@ def stream(
     executor: Executor | None = None,
     scheduler: str | None = None,
     workers: int | None = None,
+    memory: str | int | None = None,
     noise_file: str | Path | None = None,
     **options: Any,
 ) -> Generator[Image, None, None]:
     """Yield each image as soon as it is ready. Texts go to the logger `stream_recon`. `options`: see `open_scan`.
 
     Jobs run on threads, on the Dask cluster of `scheduler`, on `workers` new processes, or on `executor`.
+    A scan that needs more than `memory` (bytes, or like '8G'; by default most of the machine's) is refused.
     An input that is cut short gives its complete images, and then raises TruncatedError.
     """
     if executor and (scheduler is not None or workers is not None):
@@ -65,10 +68,11 @@ def stream(
     plugins = list(plugins)
     plan, scan = plan_pipeline(pipeline, settings, plugins), open_scan(source, **options)
     noise = noise_store(noise_file, scan)
+    budget = Budget(None if memory is None else parse_size(memory))
 
     def outputs(whole: Scan) -> Generator[Message, None, None]:
-        with open_executor(scheduler, workers, plugins) as cluster:
-            yield from Run(plan, whole, wanted=(Image, Text), executor=cluster or executor, noise=noise)
+        with budget.admit(whole, plan) as admitted, open_executor(scheduler, workers, plugins) as cluster:
+            yield from Run(plan, admitted, wanted=(Image, Text), executor=cluster or executor, noise=noise)
 
     return _images(scan, outputs)
 

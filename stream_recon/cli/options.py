@@ -72,6 +72,10 @@ NoiseFolder = Annotated[
     Path | None,
     typer.Option(help="The noise store's folder. By default $STREAM_RECON_NOISE_STORE, or in the user's data folder."),
 ]
+Memory = Annotated[
+    str | None,
+    typer.Option(metavar="SIZE", help="Refuse a scan that needs more, such as 8G. By default 90% of the machine's."),
+]
 Scheduler = Annotated[
     str | None,
     typer.Option(metavar="ADDRESS", help="Send slices, frames and 3D planes to the workers of this Dask scheduler."),

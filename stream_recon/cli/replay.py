@@ -17,6 +17,7 @@ from stream_recon.graph.plan import Plan, may_include
 from stream_recon.graph.runner import Run
 from stream_recon.model.errors import DataError
 from stream_recon.model.messages import Image, Measurement, Text, Waveform
+from stream_recon.stages.memory import Budget
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Replay:
     given: Mapping[str, Any]
     inputs: Sequence[Path]
     executor: Executor | None
+    budget: Budget
     noise: Path | None
     replicas: int | None
     overwrite: bool
@@ -42,15 +44,15 @@ class Replay:
         if self.replicas:
             # A pipe can be read only once.
             whole = replace(whole, messages=list(whole.messages))
-        running = Run(
-            plan,
-            reporter.watching(whole),
-            wanted=(Image, Measurement, Text, Waveform),
-            executor=self.executor,
-            on_progress=reporter.show_progress,
-            noise=library,
-        )
-        with salvage.reporting():
+        with salvage.reporting(), self.budget.admit(whole, plan) as admitted:
+            running = Run(
+                plan,
+                reporter.watching(admitted),
+                wanted=(Image, Measurement, Text, Waveform),
+                executor=self.executor,
+                on_progress=reporter.show_progress,
+                noise=library,
+            )
             with open_outputs(paths, scan.header.xml, self.inputs, self.overwrite, format, plan.text) as outputs:
                 reporter.collect(iter(running), outputs)
                 if salvage.cut and not outputs.images:
@@ -64,7 +66,7 @@ class Replay:
                         return
                     raise DataError(f"{source} gave no image: {self._why_no_image()}")
                 if self.replicas:
-                    maps = replica_maps(plan, whole, library, self.replicas, 0, reporter.show_progress)
+                    maps = replica_maps(plan, whole, library, self.replicas, 0, reporter.show_progress, self.executor)
                     reporter.collect(maps, outputs)
             if self.verbose:
                 width = max(map(len, running.timings))

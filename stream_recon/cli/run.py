@@ -38,6 +38,7 @@ def run(
             min=1, metavar="N", help="Also write g-factor, SNR and noise maps, from N more runs with added noise."
         ),
     ] = None,
+    memory: options.Memory = None,
     scheduler: options.Scheduler = None,
     workers: options.Workers = None,
 ) -> None:
@@ -48,12 +49,14 @@ def run(
     from stream_recon.cli.batch_names import is_batch, name_outputs
     from stream_recon.cli.replay import Replay
     from stream_recon.graph.cluster import open_executor
+    from stream_recon.stages.memory import Budget, parse_size
 
     plan = plan_pipeline(pipeline, options.parse_settings(settings), plugin or ())
+    budget = Budget(None if memory is None else parse_size(memory))
     inputs = files_of(*sources, noise, reference, header_file)
     entries = name_outputs(sources, output, output_format, inputs) if is_batch(sources, output) else None
     with open_executor(scheduler, workers) as executor:
-        replay = Replay(plan, pipeline, context.params, inputs, executor, noise, replicas, overwrite, verbose)
+        replay = Replay(plan, pipeline, context.params, inputs, executor, budget, noise, replicas, overwrite, verbose)
         if entries is None:
             replay.run(sources[0], output, output_format)
         else:

@@ -20,7 +20,7 @@ def serve(
     allow_child_processes: serving.ChildProcesses = False,
     noise_store: options.NoiseFolder = None,
     noise_hours: Annotated[float, typer.Option(min=0, max=1e6, help="How long stored noise stays valid.")] = 48,
-    memory: serving.Memory = None,
+    memory: options.Memory = None,
     scheduler: options.Scheduler = None,
     workers: options.Workers = None,
     verbose: options.Verbose = False,

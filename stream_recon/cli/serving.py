@@ -21,10 +21,6 @@ PipelineFolders = Annotated[
     list[Path] | None, typer.Option(help="A folder of further pipelines that clients may name. May be repeated.")
 ]
 IdleTimeout = Annotated[float, typer.Option(min=0.1, max=1e6, help="Drop a client after this many seconds of silence.")]
-Memory = Annotated[
-    str | None,
-    typer.Option(metavar="SIZE", help="Refuse a scan that needs more, such as 8G. By default 90% of the machine's."),
-]
 Modules = Annotated[
     list[str] | None, typer.Option(help="A module whose Python gadgets clients may run. May be repeated.")
 ]

@@ -44,10 +44,11 @@ def planes_of(kspace: KSpace) -> list[Plane]:
 def _hybrid(data: Array) -> Array:
     """(coil, x, kz, ky): a plane's samples lie together, and each coil can be transformed back in its own place."""
     coils, nz, ny, nx = data.shape
-    hybrid = np.empty((coils, nx, nz, ny), np.result_type(data, np.complex64))
+    hybrid = np.zeros((coils, nx, nz, ny), np.result_type(data, np.complex64))
 
     def transform(coil: int) -> None:
-        hybrid[coil] = np.moveaxis(ifft(data[coil], (-1,)), -1, 0)
+        present = data[coil].any(axis=-1)
+        hybrid[coil][:, present] = ifft(data[coil][present], (-1,)).T
 
     list(map_blocks(transform, range(coils)))
     return hybrid

@@ -22,6 +22,7 @@ _T = TypeVar("_T")
 _MOST_WAITERS = 4096
 _PLANES_PER_SLOT = 3
 _SHARED_FROM_BYTES = 1 << 20
+_SIDE_EFFECTS = "the function changes variables outside itself"
 
 
 class DaskExecutor(Cluster):
@@ -41,9 +42,18 @@ class DaskExecutor(Cluster):
         except HoldsVolumeError:
             return None
         except Exception as error:
-            self._tell(f"some jobs run here, since they cannot be sent to the cluster: {describe(error)}")
+            self._tell("jobs", describe(error))
             return None
-        return self._waiters.submit(contextvars.copy_context().run, self._call, code, data, shared)
+
+        def call() -> _T:
+            checkpoint()
+            outcome = self._outcome(self._connection.start(code, data), shared)
+            if outcome.side_effects:
+                self._tell("jobs", _SIDE_EFFECTS)
+                return function(*arguments)
+            return outcome.replay()
+
+        return self._waiters.submit(contextvars.copy_context().run, call)
 
     def keep(self, function: Callable[..., _T], *arguments: Any) -> "Future[_T]":
         def call() -> _T:
@@ -55,10 +65,6 @@ class DaskExecutor(Cluster):
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         for pool in (self._here, self._waiters):
             pool.shutdown(wait, cancel_futures=cancel_futures)
-
-    def _call(self, function: Packet, arguments: Packet, shared: list[object]) -> Any:
-        checkpoint()
-        return self._outcome(self._connection.start(function, arguments), shared).replay()
 
     def _outcome(self, task: Any, shared: list[object]) -> Outcome:
         try:
@@ -91,11 +97,11 @@ class DaskExecutor(Cluster):
                     return
                 outcome = self._outcome(*ahead.popleft())
                 if outcome.side_effects:
-                    raise _StaysHereError("the function changes variables outside itself")
+                    raise _StaysHereError(_SIDE_EFFECTS)
                 unsent.popleft()
                 yield outcome.replay()
         except _StaysHereError as reason:
-            self._tell(f"some planes are solved here, since they cannot be sent to the cluster: {reason}")
+            self._tell("planes", str(reason))
         finally:
             for task, _ in ahead:
                 task.release()
@@ -104,7 +110,8 @@ class DaskExecutor(Cluster):
     def _shared_if_large(self, packet: Packet) -> Any:
         return self._connection.share(packet) if sum(part.size for part in packet) > _SHARED_FROM_BYTES else packet
 
-    def _tell(self, text: str) -> None:
+    def _tell(self, work: str, reason: str) -> None:
+        text = f"some {work} run here, since they cannot be sent to the cluster: {reason}"
         if text not in self._told:
             self._told.add(text)
             getLogger("stream_recon").warning("%s", text)

@@ -1,13 +1,14 @@
 """What a worker does with a task."""
 
-import hashlib
-from collections.abc import Callable, Iterator
+import zlib
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from types import FunctionType
 from typing import Any
 
 import numpy as np
-from distributed import get_worker
+from distributed import Status, get_worker
 
 from stream_recon.graph.cluster.packing import Packet, pack_result, unpack_call, unpack_result
 from stream_recon.model.errors import CancelledError, ClusterError, StreamReconError, describe
@@ -60,14 +61,14 @@ def perform(function_packet: Packet, arguments_packet: Packet) -> Packet:
         (function, _), (arguments, shared) = unpack_call(function_packet), unpack_call(arguments_packet)
     except (Exception, SystemExit) as error:
         return _failure(Notes(), ClusterError(f"a worker cannot load this job: {describe(error)}"))
-    before = _captured_state(function)
+    before = _captured_state(function, *arguments)
     with taking_notes() as notes, watched_by(_task_watcher()), on_one_core():
         try:
             value = function(*arguments)
         except BaseException as error:
             return _failure(notes, error)
     try:
-        return pack_result(Outcome(notes, value, side_effects=_captured_state(function) != before), shared)
+        return pack_result(Outcome(notes, value, side_effects=_captured_state(function, *arguments) != before), shared)
     except Exception as error:
         return _failure(Notes(), ClusterError(f"a worker cannot send this job's result: {describe(error)}"))
 
@@ -87,22 +88,26 @@ def _task_watcher() -> Watcher:
     task = worker.state.tasks.get(worker.get_current_task())
 
     def watch(done: int, total: int) -> None:
-        if task is not None and task.state == "cancelled":
+        if worker.status in (Status.closing, Status.closed) or (task is not None and task.state == "cancelled"):
             raise CancelledError("the run was cancelled")
 
     return watch
 
 
-def _captured_state(function: Callable[..., Any]) -> bytes:
-    """A digest of the plain variables that a nested function shares with the function round it."""
-    digest = hashlib.sha1(usedforsecurity=False)
-    for part in _captured_parts(function):
-        digest.update(part.data)
-    return digest.digest()
+def _captured_state(*values: object) -> int:
+    """A checksum of the plain variables that the nested functions among `values` share with those round them."""
+    checksum = 0
+    for variable in _captured(values, set()):
+        for part in pack_result(variable):
+            checksum = zlib.crc32(part.data, checksum)
+    return checksum
 
 
-def _captured_parts(function: Callable[..., Any]) -> Iterator[Any]:
-    for cell in getattr(function, "__closure__", None) or ():
-        with suppress(ValueError):  # a variable that has no value yet
-            if isinstance(cell.cell_contents, _CHANGEABLE):
-                yield from pack_result(cell.cell_contents)
+def _captured(values: Iterable[object], seen: set[object]) -> Iterator[object]:
+    for value in values:
+        if isinstance(value, FunctionType) and value not in seen:
+            seen.add(value)
+            for cell in value.__closure__ or ():
+                with suppress(ValueError):  # a variable that has no value yet
+                    held = cell.cell_contents
+                    yield from [held] if isinstance(held, _CHANGEABLE) else _captured([held], seen)
