@@ -79,6 +79,13 @@ def test_a_chain_that_keeps_all_slices_is_refused_from_the_header_and_a_stream_i
     assert passed(header, batches([(place, 0) for place in range(200) for _ in range(128)])) == 200 * 128
 
 
+def test_an_iterative_method_needs_more_unless_it_is_only_one_route():
+    header = header_only((24, 256, 256))
+    require_within_budget(header, sr.plan_pipeline("auto"), 1400 * MIB)
+    with pytest.raises(sr.DataError, match="needs about"):
+        require_within_budget(header, sr.plan_pipeline("sparse-pruno"), 1400 * MIB)
+
+
 def test_interleaved_slices_are_refused_at_their_second_line():
     messages = iter(batches([(place, 0) for _ in range(128) for place in range(200)]))
     with pytest.raises(sr.DataError, match="frames held at once"):
@@ -91,7 +98,8 @@ def test_interleaved_slices_are_refused_at_their_second_line():
     [
         ("grappa", None, False),
         ("default.xml", None, False),
-        (CHAIN, None, True),
+        (CHAIN, None, False),
+        (CHAIN, {"AcquisitionAccumulateTriggerGadget.send_finished_repetitions": False}, True),
         ("fft", {"buffer.wait_for_close": True}, True),
     ],
 )

@@ -9,6 +9,7 @@ from stream_recon.model.compound import Bucket, DependencyReply
 from stream_recon.model.header import Encoding, Limit
 from stream_recon.model.messages import Measurement, Readouts, Waveform
 from stream_recon.model.records import Counters
+from stream_recon.numerics.threads import core_count
 
 LOOPS = Counters._fields[1:]
 # The interpreter and its libraries, which the scans of one process share.
@@ -20,6 +21,8 @@ _CROPS_READOUTS = ("readout", "RemoveROOversamplingGadget")
 # Of a frame's full k-space: the frame, its filled copy and the work on them.
 _COPIES_IN_WORK = 2.3
 _FRAMES_IN_QUEUES = 5
+# What an iterative method adds for each frame that is being solved.
+_SOLVER_COPIES, _SOLVER_BYTES = 2.8, 100 << 20
 # A larger count in a header only says that the scanner has set no limit.
 _PLAUSIBLE_COUNT = 512
 # Scanners state generous limits for these, since a breath-hold or the operator ends them.
@@ -121,6 +124,8 @@ class Footprint:
         others = math.prod(stated_count(self.encoding, loop) for loop in LOOPS) - 1
         coil_images = self.coils * math.prod(self.encoding.recon.matrix) * _SAMPLE_BYTES
         working = _COPIES_IN_WORK * frame + max(coil_images - frame, 0) + min(others, _FRAMES_IN_QUEUES) * frame
+        if self.holding.iterative:
+            working += min(others + 1, core_count()) * (_SOLVER_COPIES * frame + _SOLVER_BYTES)
         return int(_QUEUE_BYTES + working + (self.held_frames - 1) * held)
 
     def __str__(self) -> str:
