@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import stream_recon as sr
+from stream_recon.graph.node import Brisk
 from support import distance, lines_of, plan_of
 
 SCAN = sr.simulate(matrix=16, coils=2, noise=0).scan()
@@ -116,6 +117,42 @@ def test_a_failure_names_its_stage_after_the_earlier_output_and_stops_everything
         seen.extend(token.path[0] for token in run("[number, {visit: {fail_at: 3}}]", itertools.repeat(LINE)))
     assert seen == [0, 1, 2]
     assert isinstance(caught.value.__cause__, ValueError)
+    assert not stage_threads()
+
+
+class Quick(sr.Stage, Brisk):
+    """Notes the thread that it runs on."""
+
+    name, takes, makes = "quick", (sr.Readouts,), (Token,)
+    fail_at: int = -1
+
+    def start(self, context):
+        self._numbers = itertools.count()
+
+    def process(self, message):
+        if (number := next(self._numbers)) == self.fail_at:
+            raise ValueError("bad line")
+        time.sleep(0.02 * (len(message) > 1))
+        yield Token((number, len(message), threading.current_thread().name))
+
+
+def once_started(messages):
+    time.sleep(0.3)
+    yield from messages
+
+
+def test_a_few_readouts_stay_on_the_senders_thread_and_overtake_nothing():
+    many, note = sr.Readouts(LINE.headers.repeat(2), np.zeros((2, 2, 1 << 17), np.complex64)), sr.Text("between")
+    outputs = run("[quick]", once_started([LINE, many, note, LINE]), Quick)
+    expected = [(0, 1, "source"), (1, 2, "quick"), note, (2, 1, "source")]
+    assert [getattr(output, "path", output) for output in outputs] == expected
+
+
+def test_a_stage_that_fails_on_the_senders_thread_is_named_and_fed_no_more():
+    seen = []
+    with pytest.raises(sr.StageError, match="stage 'quick' failed: ValueError: bad line"):
+        seen.extend(t.path[0] for t in run("[{quick: {fail_at: 2}}]", once_started(itertools.repeat(LINE)), Quick))
+    assert seen == [0, 1]
     assert not stage_threads()
 
 

@@ -93,8 +93,9 @@ class WireReader(ByteSource):
         self.peek(layout.itemsize)
         records = np.frombuffer(self.peek(self.at_hand), layout, self.at_hand // layout.itemsize)
         if len(records) > 1:
-            alike = (records["id"] == Id.ACQUISITION)[_FRAMING.runs(records["header"])[0][0]]
-            records = records[: np.cumprod(alike).sum()]
+            records = records[: np.cumprod(records["id"] == Id.ACQUISITION).sum()]
+            alike, _, _ = _FRAMING.runs(records["header"])[0]
+            records = records[alike]
         self.take(records.nbytes)
         trajectory = records["trajectory"].copy() if dimensions else None
         return Readouts(copy_headers(records["header"]), records["data"].copy(), trajectory)

@@ -94,6 +94,7 @@ class Frame:
             self.flagged, self._leading, self.follows_prescan = self._leading, FlaggedLines(), True
             self.seen = {average: seen & (self.hits > 0) for average, seen in self.seen.items() if self.image}
             vars(self).pop("flagged_reference", None)
+            # One by one, since the grid may have moved from under some of them.
             for later in own.calibration_only:
                 for n in range(later.size):
                     self.add(later.part(slice(n, n + 1)))

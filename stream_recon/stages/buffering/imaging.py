@@ -1,5 +1,8 @@
 """The imaging lines of one frame."""
 
+import math
+import mmap
+
 import numpy as np
 
 from stream_recon.model.arrays import Array
@@ -21,12 +24,21 @@ def line_energy(lines: Array) -> Array:
     return np.asarray(np.square(np.abs(lines), dtype=np.float64).sum(axis=(1, 2)))
 
 
+def _zeros_on_demand(shape: tuple[int, ...], dtype: type[np.generic]) -> Array:
+    """Skipped partitions take no memory. NumPy would ask for huge pages, each of which holds an acquired one too."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    try:
+        return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), dtype).reshape(shape)
+    except OSError as error:
+        raise MemoryError(f"cannot allocate {size >> 20} MiB for a k-space of the shape {shape}") from error
+
+
 class ImagingLines:
     """`data` holds the mean of each row's `hits` lines, so that it can be sent on without a copy."""
 
     def __init__(self, grid: Grid, first: Lines) -> None:
         _, coils, samples = first.data.shape
-        self.data = np.zeros((coils, *grid.shape, samples), np.complex64)
+        self.data = (_zeros_on_demand if grid.lattice.rz > 1 else np.zeros)((coils, *grid.shape, samples), np.complex64)
         self.hits = np.zeros(grid.shape, np.int32)
         self.flipped = np.zeros(grid.shape, bool)
         self.readout = slice(first.kind.start, first.kind.stop)
