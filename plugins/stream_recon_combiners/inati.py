@@ -28,7 +28,8 @@ def inati_maps(coil_images: Array, patch: Sequence[int] = (5, 7, 7), steps: int 
     rz, ry, rx = (size // 2 if length > 1 else 0 for size, length in zip(patch, (nz, ny, nx), strict=True))
     rows = math.ceil(ny / math.ceil(ny / max(_BLOCK_SAMPLES // (coils * nx), _LEAST_ROWS)))
     coil_images = np.ascontiguousarray(coil_images, np.complex64)
-    gain = 1 / max(coil_images.view(np.float32).max(), -coil_images.view(np.float32).min(), _TINY)
+    parts = coil_images.view(np.float32)
+    gain = 1 / float(max(parts.max(), -parts.min(), _TINY))
     maps = np.empty(coil_images.shape, np.complex64)
 
     def estimate(corner: tuple[int, int]) -> None:

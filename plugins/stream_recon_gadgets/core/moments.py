@@ -30,10 +30,10 @@ def plain_moments(data: Array, stencil: Stencil, kept: int | None = None) -> tup
     parts = map_blocks(lambda block: _correlations(data, stencil, block, kept), blocks)
     lags = sum(parts, np.zeros(1, complex)).reshape(width, -1, lines, coils)
     ahead = lags[:, : lines * coils].reshape(width, lines, coils, lines, coils)
-    square = np.empty((lines, width, coils, lines, width, coils), complex)
+    toeplitz = np.empty((lines, width, coils, lines, width, coils), complex)
     for i, j in np.ndindex(width, width):
-        square[:, i, :, :, j] = ahead[j - i] if j >= i else ahead[i - j].conj().transpose(2, 3, 0, 1)
-    square = square.reshape(unknowns, unknowns)
+        toeplitz[:, i, :, :, j] = ahead[j - i] if j >= i else ahead[i - j].conj().transpose(2, 3, 0, 1)
+    square = toeplitz.reshape(unknowns, unknowns)
     cross = lags[:, lines * coils :].conj().transpose(2, 0, 3, 1).reshape(unknowns, -1)
     if reach := width // 2:
         ends = slice(-reach, reach), slice(samples - reach, samples + reach)

@@ -1,11 +1,12 @@
 """What all the generic gadgets share."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import ClassVar, TypeVar
+from typing import ClassVar, TypeVar, cast
 
 from stream_recon import Array, Context, Encoding, GadgetProperties, ReconBuffer, Space, Stage
 from stream_recon.numerics import core_count, map_blocks
 
+_Gadget = TypeVar("_Gadget", bound="GenericGadget")
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
@@ -15,9 +16,13 @@ class GenericGadget(Stage, GadgetProperties):
 
     def start(self, context: Context) -> None:
         self._header = context.header
-        # What jobs run on: the properties and the header without the run's state, so that it can go to a worker.
-        self._worker = self.model_copy()
+        self._unstarted = self.model_copy()
         self._context = context
+
+    @property
+    def _worker(self: _Gadget) -> _Gadget:
+        """What jobs run on: the properties and the header without the run's state, so that it can be pickled."""
+        return cast(_Gadget, self._unstarted)
 
     def encoding_of(self, index: int, buffer: ReconBuffer) -> Encoding:
         """From the header or, on a connection that has none, as far as the buffer describes it."""

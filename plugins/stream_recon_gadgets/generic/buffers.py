@@ -6,7 +6,7 @@ import numpy as np
 
 from stream_recon import Array, DataError, Encoding, Limit, PackedLines, ReconBit, ReconBuffer
 
-Place = Shape = tuple[int, ...]
+Place = tuple[int, ...]
 
 _OWN_GRID_MODES = ("embedded", "separate", "external", "other")
 
@@ -41,7 +41,7 @@ def _slices_in(headers: Array) -> list[int]:
     return [*np.unique(headers["idx"]["slice"][headers["number_of_samples"] > 0]).tolist()]
 
 
-def check_pair(data: Shape, reference: Shape) -> None:
+def check_pair(data: tuple[int, ...], reference: tuple[int, ...]) -> None:
     for axis, what in ((0, "slices"), (3, "coils")):
         if data[axis] != reference[axis]:
             raise DataError(f"the data have {data[axis]} {what} but the reference has {reference[axis]}")

@@ -11,7 +11,8 @@ from stream_recon_gadgets.core.moments import ridge_solution
 from stream_recon_gadgets.generic.fitting import normal_equations
 from stream_recon_gadgets.generic.frames import Frames, Group, Index
 from stream_recon_gadgets.generic.labels import G_FACTOR, SNR_MAP
-from stream_recon_gadgets.generic.reconstruction import Calibrations, Unaliasing, images_by_group
+from stream_recon_gadgets.generic.reconstruction import Unaliasing, images_by_group
+from stream_recon_gadgets.generic.reuse import Calibrations
 from stream_recon_grappa import GrappaKernel, Stencil
 from stream_recon_grappa.unmixing import g_factor, unmixing_weights
 

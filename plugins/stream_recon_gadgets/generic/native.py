@@ -21,7 +21,8 @@ from stream_recon import (
 )
 from stream_recon_gadgets.generic.buffers import span_of
 from stream_recon_gadgets.generic.frames import Frames, Group, Index
-from stream_recon_gadgets.generic.reconstruction import Calibrations, Unaliasing, weighted_image
+from stream_recon_gadgets.generic.reconstruction import Unaliasing, weighted_image
+from stream_recon_gadgets.generic.reuse import Calibrations
 
 _SAME_SAMPLES = 1e-4
 

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, ClassVar, Literal, TypeVar
+from typing import ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -15,7 +15,6 @@ from stream_recon import (
     ImageArray,
     Message,
     Output,
-    PackedLines,
     ReconBit,
     ReconBuffer,
     ReconData,
@@ -40,9 +39,9 @@ from stream_recon_gadgets.generic.buffers import (
 from stream_recon_gadgets.generic.frames import Frames, Group, Index
 from stream_recon_gadgets.generic.labels import Labels
 from stream_recon_gadgets.generic.preparation import ReferencePrep
+from stream_recon_gadgets.generic.reuse import Calibrations, same_samples
 from stream_recon_gadgets.generic.smooth_images import smooth_images
 
-_T = TypeVar("_T")
 _BLOCK_SAMPLES = 1 << 18
 
 
@@ -56,24 +55,6 @@ def weighted_image(kspace: Array, weights: Array) -> Array:
         images *= weights[coils]
         image += images.sum(axis=0)
     return image
-
-
-class Calibrations:
-    """Keeps what was learned from a reference, for later buffers that bring none of their own."""
-
-    def __init__(self, keep: bool) -> None:
-        self._known: dict[Any, Any] | None = {} if keep else None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """What another process learns does not come back."""
-        return Calibrations, (False,)
-
-    def get(self, key: Any, learn: Callable[[], _T]) -> _T:
-        if self._known is None:
-            return learn()
-        if key not in self._known:
-            self._known[key] = learn()
-        return self._known[key]
 
 
 class Reconstruction(GenericGadget):
@@ -118,7 +99,7 @@ class Reconstruction(GenericGadget):
         """Calibrations are as large as frames, so they are kept only once a reference has served a second time."""
         place, own = place_of(space, bit), reference_of(bit)
         reference, earlier = own and cropped(own, keep_centre=True), self._earlier.get(place)
-        if earlier and (not reference or _same_samples(reference.lines, earlier[0].lines)):
+        if earlier and (not reference or same_samples(reference.lines, earlier[0].lines)):
             return earlier
         if reference and (is_accelerated(self.encoding_of(space, reference)) or not self._always_referenced):
             self._earlier[place] = reference, Calibrations(keep=True)
@@ -144,14 +125,6 @@ class Reconstruction(GenericGadget):
         if not np.isfinite(images).all():
             raise DataError("the k-space holds NaN or infinite samples")
         return replace(labels.array(images, self.image_series + space + 1), waveforms=waveforms or None)
-
-
-def _same_samples(one: PackedLines, other: PackedLines) -> bool:
-    if one.shape != other.shape or not np.array_equal(one.acquired, other.acquired):
-        return False
-    numbers = one.numbers[one.acquired], other.numbers[one.acquired]
-    # The first line nearly always tells.
-    return all(np.array_equal(one.take(numbers[0][:end]), other.take(numbers[1][:end])) for end in (1, None))
 
 
 def images_by_group(frames: Frames, prepare: Callable[[Group], Callable[[Index], Array]]) -> Array:

@@ -11,7 +11,8 @@ from stream_recon.numerics import fft, ifft, map_blocks
 from stream_recon_gadgets.core.moments import ridge_solution
 from stream_recon_gadgets.generic.fitting import normal_equations
 from stream_recon_gadgets.generic.frames import Frames, Group, Index
-from stream_recon_gadgets.generic.reconstruction import Calibrations, Reconstruction, images_by_group, weighted_image
+from stream_recon_gadgets.generic.reconstruction import Reconstruction, images_by_group, weighted_image
+from stream_recon_gadgets.generic.reuse import Calibrations
 from stream_recon_grappa import Stencil
 from stream_recon_grappa.unmixing import ImageKernel
 
