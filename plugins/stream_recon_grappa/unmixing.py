@@ -45,14 +45,13 @@ def _predicted_part(stencil: Stencil, taps: Array, combination: Array) -> Array:
     image_kernel = ImageKernel(stencil, taps, (nz, ny, nx), kept)
     rows = combination.reshape(kept, -1, nx).swapaxes(0, 1)
     weights = np.empty((coils, nz * ny, nx), np.complex64)
-    step = max(_BLOCK_PIXELS // nx, 1)
+    step, waves = max(_BLOCK_PIXELS // nx, 1), image_kernel.along_readout.T[:, np.newaxis].copy()
 
     def fill(start: int) -> None:
         block = slice(start, start + step)
         matrices = image_kernel.of_rows(*np.divmod(np.arange(nz * ny)[block], ny))
-        modulated = rows[block, np.newaxis] * image_kernel.along_readout.T[:, np.newaxis].copy()
-        product = matrices.reshape(len(matrices), coils, -1) @ modulated.reshape(len(matrices), -1, nx)
-        weights[:, block] = product.swapaxes(0, 1)
+        modulated = np.multiply(rows[block, np.newaxis], waves, order="C").reshape(len(matrices), -1, nx)
+        np.matmul(matrices.reshape(len(matrices), coils, -1), modulated, out=weights[:, block].swapaxes(0, 1))
 
     for _ in map_blocks(fill, range(0, nz * ny, step)):
         pass

@@ -74,11 +74,24 @@ def resize(array: Array, shape: Sequence[int], centre: Sequence[int] | None = No
 
 def crop_fov(kspace: Array, length: int) -> Array:
     """Keep the central `length` pixels along the readout. The noise per sample is unchanged."""
-    samples = kspace.shape[-1]
-    options = {"norm": "ortho", "workers": threads_available()}
-    # Every readout comes through here, so the four centring shifts are folded into one phase ramp.
-    pixels = np.fft.ifftshift(np.arange(length) - length // 2)
-    image = np.take(scipy.fft.ifft(kspace, **options), pixels, axis=-1)
-    if turns := (length // 2) / length - (samples // 2) / samples:
-        image *= np.exp(2j * np.pi * turns * pixels).astype(image.dtype)
-    return scipy.fft.fft(image, overwrite_x=True, **options)
+    # On one thread: waking a second takes longer than a line's transform, and other stages keep the cores busy.
+    samples, half = kspace.shape[-1], length // 2
+    if samples == 2 * length == 4 * half:
+        # The usual case needs only short transforms: it is the even samples plus the odd ones moved on by a half.
+        image = scipy.fft.ifft(kspace[..., 1::2])
+        image *= _half_sample_ramp(length)
+        cropped: Array = scipy.fft.fft(image, overwrite_x=True)
+        cropped += kspace[..., ::2]
+        cropped *= 0.5**0.5
+        return cropped
+    whole = scipy.fft.ifft(kspace, norm="ortho")
+    image = np.concatenate([whole[..., : length - half], whole[..., samples - half :]], axis=-1)
+    # The four centring shifts are folded into one phase ramp.
+    if turns := half / length - (samples // 2) / samples:
+        image *= np.exp(2j * np.pi * turns * np.fft.ifftshift(np.arange(length) - half)).astype(image.dtype)
+    return scipy.fft.fft(image, norm="ortho", overwrite_x=True)
+
+
+@functools.lru_cache(16)
+def _half_sample_ramp(length: int) -> Array:
+    return np.exp(1j * np.pi * np.fft.fftfreq(length)).astype(np.complex64)
