@@ -58,7 +58,7 @@ def checked_array(result: object, shape: Shape, method: Component) -> Array:
     if not isinstance(result, np.ndarray) or result.shape != shape:
         got = f"the shape {result.shape}" if isinstance(result, np.ndarray) else type(result).__name__
         raise PluginError(f"{method.kind} '{method.name}' must return an array of shape {shape}, not {got}")
-    # Part by part, so that a volume needs no mask of its own size.
-    if not all(np.isfinite(part).all() for part in (result if result.ndim > 3 else [result])):
+    # The energy is one quick pass without a mask. Only if it overflows must each value be looked at.
+    if not (np.isfinite(np.vdot(result, result)) or np.isfinite(result).all()):
         raise PluginError(f"{method.kind} '{method.name}' returned NaN or infinite values")
     return result
