@@ -33,7 +33,8 @@ def reading_seconds(workload: Workload) -> float:
         return time.perf_counter() - began
 
 
-def arithmetic_seconds(workload: Workload) -> float:
+def arithmetic_seconds(workload: Workload, weighted: bool = False) -> float:
+    """A fit whose equations are `weighted` one by one has no shift structure, and needs the whole Gram product."""
     lines = workload.lines["data"][: workload.lines_in_frame].copy()
     coils, rng = lines.shape[1], np.random.default_rng(0)
 
@@ -43,9 +44,12 @@ def arithmetic_seconds(workload: Workload) -> float:
     unknowns, targets = _KERNEL_LINES * _KERNEL_WIDTH * coils, (_ACCELERATION - 1) * coils
     whitener, cropped = random(coils, coils), random(coils, len(lines) * _MATRIX)
     reference = random(coils, _REFERENCE_LINES, _MATRIX)
-    flat, adjoint = reference.reshape(coils, -1), random(_REFERENCE_LINES * _MATRIX, coils)
-    # The Gram matrix needs one coil-by-coil product for each distinct offset between two of the kernel's points.
-    offsets = _KERNEL_WIDTH + (_KERNEL_LINES - 1) * _ACCELERATION * (2 * _KERNEL_WIDTH - 1)
+    by_column, adjoint = random(_MATRIX, coils, _REFERENCE_LINES), random(_MATRIX, _REFERENCE_LINES, coils)
+    to_offsets = random(2 * _KERNEL_WIDTH - 1, _MATRIX)
+    span = (_KERNEL_LINES - 1) * _ACCELERATION
+    equations = random((_REFERENCE_LINES - span) * (_MATRIX - _KERNEL_WIDTH + 1), unknowns + targets)
+    # As reals, the product is a symmetric one: half the work.
+    equations = equations.view(np.float32)
     gram, right = np.eye(unknowns, dtype=np.complex64) * unknowns + 1, random(unknowns, targets)
     phases, taps = random(_MATRIX, _KERNEL_WIDTH), random(_KERNEL_WIDTH, _KERNEL_LINES * coils * targets)
     sources = random(_MATRIX, _KERNEL_LINES * coils, _MATRIX // _ACCELERATION)
@@ -54,9 +58,13 @@ def arithmetic_seconds(workload: Workload) -> float:
     def one_slice(_: int) -> None:
         scipy.fft.ifft(lines)
         whitener @ cropped
-        scipy.fft.fft(reference)
-        for _offset in range(offsets):
-            flat @ adjoint
+        if weighted:
+            equations.T @ equations
+        else:
+            # Along a transformed readout, each distance between two lines needs one coil-by-coil product a column.
+            scipy.fft.fft(reference)
+            for _distance in range(span + 1):
+                to_offsets @ (by_column @ adjoint).reshape(_MATRIX, -1)
         scipy.linalg.cho_solve(scipy.linalg.cho_factor(gram, check_finite=False), right, check_finite=False)
         (phases @ taps).reshape(_MATRIX, targets, -1) @ sources
         scipy.fft.ifft(filled)

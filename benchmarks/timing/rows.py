@@ -64,12 +64,13 @@ def chain(name: str, bench: Bench) -> Iterator[Line]:
 def native_slices(bench: Bench) -> Iterator[Line]:
     ours, workload = _ours(bench, "slices"), bench.workload("slices")
     yield figure("grappa, all 32 coils", ours)
-    reading, arithmetic = (
+    reading, arithmetic, weighted = (
         statistics.median(part(workload) for _ in range(bench.repeats))
-        for part in (floor.reading_seconds, floor.arithmetic_seconds)
+        for part in (floor.reading_seconds, floor.arithmetic_seconds, partial(floor.arithmetic_seconds, weighted=True))
     )
     yield figure("floor", f"{reading + arithmetic:.2f} s: {reading:.2f} reading, {arithmetic:.2f} arithmetic")
     yield target("time over the floor", ours.seconds / (reading + arithmetic), "x", most=2)
+    yield figure("over the floor of a weighted fit", f"{ours.seconds / (reading + weighted):.2f}x")
     yield from _against_gadgetron(bench, "slices", ours, 2)
 
 

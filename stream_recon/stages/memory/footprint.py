@@ -22,7 +22,7 @@ _CROPS_READOUTS = ("readout", "RemoveROOversamplingGadget")
 _COPIES_IN_WORK = 2.3
 _FRAMES_IN_QUEUES = 5
 # What an iterative method adds for each frame that is being solved.
-_SOLVER_COPIES, _SOLVER_BYTES = 2.8, 100 << 20
+_SOLVER_COPIES, _SOLVER_BYTES = 4.2, 80 << 20
 # A larger count in a header only says that the scanner has set no limit.
 _PLAUSIBLE_COUNT = 512
 # Scanners state generous limits for these, since a breath-hold or the operator ends them.
