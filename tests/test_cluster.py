@@ -18,9 +18,10 @@ import psutil
 import pytest
 
 import stream_recon as sr
+from stream_recon.cli.main import app
 from stream_recon.graph.cluster.connection import TIMEOUT_VARIABLE
 from stream_recon.graph.cluster.local import local_cluster
-from support import command, distance, lines_of, plan_of, with_lines
+from support import distance, lines_of, plan_of, with_lines
 
 PLUGIN = Path(__file__).with_name("cluster_plugin.py")
 SLICES = sr.simulate(matrix=32, coils=4, acceleration=2, reference_lines=12, slices=4)
@@ -121,7 +122,7 @@ def test_a_plugin_file_runs_on_all_workers_at_once_and_on_one_thread_in_each(clu
 
 
 def test_frames_larger_than_a_queue_still_run_side_by_side(cluster, probe, tmp_path):
-    large = sr.simulate(np.ones((9, 512, 512), np.complex64), acceleration=8, repetitions=2)
+    large = sr.simulate(np.ones((13, 512, 512), np.complex64), acceleration=8, repetitions=2)
     results(probe(folder=str(tmp_path), meet=2), large, cluster)
     assert len(signed_in(tmp_path)) == 2
 
@@ -193,12 +194,27 @@ def test_a_stalled_job_holds_the_source_back(cluster, probe, tmp_path):
     assert len(read) < len(lines) / 2
 
 
-def test_the_command_and_the_python_call_take_a_scheduler(address, scan_file, tmp_path):
-    done = command("run", scan_file, "-o", tmp_path / "out.h5", "--scheduler", address)
-    assert done.returncode == 0, done.stderr
-    local = sr.reconstruct(scan_file)
+def test_the_command_and_the_python_call_take_a_scheduler(address, client, scan_file, tmp_path):
+    def tasks():
+        return client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
+
+    local, before = sr.reconstruct(scan_file), tasks()
+    app(["run", str(scan_file), "-o", str(tmp_path / "out.h5"), "--scheduler", address], standalone_mode=False)
+    assert (between := tasks()) > before
     assert_same(sr.reconstruct(scan_file, scheduler=address), local)
+    assert tasks() > between
     assert distance(np.stack([i.data for i in sr.read_images(tmp_path / "out.h5")]), [i.data for i in local]) < 1e-5
+
+
+def test_a_server_uses_its_own_cluster_and_no_client_can_name_one(address, cluster):
+    with sr.Server(port=0, executor=cluster) as server:
+        images = list(sr.send(SLICES.scan(), "grappa", port=server.port))
+        assert (
+            distance(np.stack([i.data for i in images]), [i.data for i in sr.reconstruct(SLICES.scan(), "grappa")])
+            < 1e-5
+        )
+        with pytest.raises(sr.ProtocolError, match="scheduler"):
+            list(sr.send(SLICES.scan(), "grappa", port=server.port, settings={"reconstruct.scheduler": address}))
 
 
 def test_a_local_cluster_listens_on_loopback_only(client):

@@ -126,6 +126,7 @@ class Connection:
         except Exception as error:
             silent = isinstance(error, asyncio.TimeoutError) or "Timed out" in str(error)
             reason = f"no answer in {self._timeout:g} s" if silent else describe(error)
+            reason += "; an address is like tcp://HOST:8786" if isinstance(error, ValueError) else ""
             raise ClusterError(f"cannot reach a Dask scheduler at {self._address}: {reason}") from error
 
     def _disconnect(self) -> None:

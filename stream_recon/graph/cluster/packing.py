@@ -26,14 +26,14 @@ class HoldsVolumeError(Exception):
     """The call is on a 3D frame or reference."""
 
 
-class _Packer(cloudpickle.Pickler):
+class _Packer(cloudpickle.Pickler):  # type: ignore[misc]
     def __init__(self) -> None:
         self._stream = io.BytesIO()
         self._buffers: list[pickle.PickleBuffer] = []
         super().__init__(self._stream, protocol=5, buffer_callback=self._buffers.append)
 
     def packet(self) -> Packet:
-        parts = [self._stream.getvalue(), *(buffer.raw() for buffer in self._buffers)]
+        parts = [memoryview(self._stream.getvalue()), *(buffer.raw() for buffer in self._buffers)]
         return [np.frombuffer(part, np.uint8) for part in parts]
 
     def reducer_override(self, value: Any) -> Any:
