@@ -22,6 +22,7 @@ from stream_recon_grappa import TruncatedSvd
 
 PAPERS_KERNEL = (4, 10)
 PAPERS_THRESHOLD = 5e-4
+PAPERS_GRAPPA = {"kernel": PAPERS_KERNEL, "threshold": PAPERS_THRESHOLD, "balance": 0}
 PAPERS_IIR = {"kernel": PAPERS_KERNEL, "ar": (3, 10), "threshold": PAPERS_THRESHOLD, "bright": 0}
 THRESHOLDS = (PAPERS_THRESHOLD, 3e-3, 1e-2, 3e-2)
 LOW_SNR_NOISE = 0.03
@@ -45,7 +46,7 @@ def _image(frame: sr.KSpace, calibrator: str, **parameters: object) -> tuple[Arr
 
 def _best_grappa(frame: sr.KSpace, reference: Array) -> Array:
     """With the paper's kernel and the best of the thresholds, which share one fit."""
-    calibrators = [TruncatedSvd(kernel=PAPERS_KERNEL, threshold=threshold) for threshold in THRESHOLDS]
+    calibrators = [TruncatedSvd(kernel=PAPERS_KERNEL, threshold=threshold, balance=0) for threshold in THRESHOLDS]
     lattice, fit = calibrators[0].set_up(sr.Training(frame.reference, frame.sampling.lattice))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -67,7 +68,7 @@ def _comparison(full: Array) -> Iterator[list[object]]:
             yield [
                 acceleration,
                 acs,
-                _scores(reference, *_image(frame, "truncated-svd", kernel=PAPERS_KERNEL, threshold=PAPERS_THRESHOLD)),
+                _scores(reference, *_image(frame, "truncated-svd", **PAPERS_GRAPPA)),
                 _scores(reference, *_image(frame, "iir", **PAPERS_IIR)),
                 _scores(reference, _best_grappa(frame, reference)),
                 _scores(reference, *_image(frame, "tikhonov")),
@@ -104,7 +105,7 @@ def _picture() -> None:
     full = brain("brain_16ch_pulseq")
     frame = _undersampled(full, 4, 32)
     images = {
-        "paper's GRAPPA": _image(frame, "truncated-svd", kernel=PAPERS_KERNEL, threshold=PAPERS_THRESHOLD)[0],
+        "paper's GRAPPA": _image(frame, "truncated-svd", **PAPERS_GRAPPA)[0],
         "paper's IIR": _image(frame, "iir", **PAPERS_IIR)[0],
         "grappa-iir": _image(frame, "iir")[0],
     }
