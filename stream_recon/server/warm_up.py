@@ -1,6 +1,7 @@
 """Doing before the port opens what would otherwise fall into the first scan."""
 
 import functools
+import importlib
 import logging
 from collections.abc import Iterator
 
@@ -21,8 +22,10 @@ from stream_recon.numerics.fourier import fft
 
 logger = logging.getLogger("stream_recon.server")
 
-# Between them they load every library that a shipped pipeline uses. An operator's own are never given made-up data.
+# An operator's own pipelines are never given made-up data.
 _REHEARSED = (DEFAULT_PIPELINE, "grappa-sparse", "Generic_Cartesian_Grappa.xml")
+# What other shipped pipelines, or other kinds of scan, load on first use.
+_FURTHER_LIBRARIES = ("scipy.ndimage",)
 _SIZE, _COILS = 32, 4
 _SPACE = (
     "<matrixSize><x>{0}</x><y>{1}</y><z>1</z></matrixSize><fieldOfView_mm><x>{0}</x><y>{1}</y><z>1</z></fieldOfView_mm>"
@@ -42,6 +45,8 @@ def rehearse() -> None:
     """Reconstruct a tiny scan: that imports the libraries, and starts BLAS and the threads that scans share."""
     registry, scan = Registry(), Scan(parse_header(_HEADER.encode()), list(_readouts()))
     _build_models(Component)
+    for library in _FURTHER_LIBRARIES:
+        importlib.import_module(library)
     for name in _REHEARSED:
         try:
             for image in Run(make_plan(load_named_pipeline(name, registry), registry), scan, wanted=(Image,)):
