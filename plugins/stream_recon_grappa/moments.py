@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_recon import Array
-from stream_recon.numerics import gram, map_blocks
+from stream_recon.numerics import gram_of_blocks, map_blocks
 from stream_recon_grappa.kernel import Stencil, anchor_blocks, gather_lines
 from stream_recon_grappa.segments import Segments
 
-_BLOCK_COLUMNS = 4096
+_BLOCK_COLUMNS = 2048
 
 
 class Moments(NamedTuple):
@@ -26,42 +26,54 @@ class Moments(NamedTuple):
 
 def weighted_moments(data: Array, stencil: Stencil, anchors: Array, weights: Array) -> Moments:
     """For an equation at each of the `weights` (anchor, kx). Products have the precision of `data`, sums double."""
-    width, count = stencil.width, weights.shape[1]
-    segments = Segments(count, width, data.dtype.type)
-    rows = len(stencil.sources) * len(data)
-
-    def sums(block: Array) -> tuple[Array, Array, float]:
-        sources = gather_lines(data, stencil.sources, anchors[block], 0, segments.samples)
-        targets = gather_lines(data, stencil.targets, anchors[block], width // 2, segments.positions)
-        padded = np.zeros((len(block), segments.positions), data.real.dtype)
-        padded[:, :count] = weights[block]
-        weighted = np.concatenate([sources[..., : segments.positions], targets]).conj()
-        weighted *= padded
-        energy = (weighted[rows:] * targets).real.sum(dtype=float)
-        spectra = segments.of_positions(weighted) @ segments.of_samples(sources).swapaxes(1, 2)
-        return segments.to_lags(spectra), _changes(sources, padded[:, :count], width), float(energy)
-
-    lags, changes, energy = np.complex128(0), np.complex128(0), 0.0
-    for part in map_blocks(sums, anchor_blocks(np.arange(len(anchors)), slice(0, count), _BLOCK_COLUMNS)):
-        lags, changes, energy = np.add(lags, part[0], dtype=complex), changes + part[1], energy + part[2]
-    lags, lines, coils = np.asarray(lags), len(stencil.sources), len(data)
+    width, lines, coils = stencil.width, len(stencil.sources), len(data)
+    rows, unknowns = lines * coils, stencil.unknowns(coils)
+    padded = np.pad(weights.astype(data.real.dtype), ((0, 0), (1, 1)))
+    lags, energy = _correlations(data, stencil, anchors, padded[:, 1:-1])
     cross = lags[:, rows:].conj().reshape(width, -1, lines, coils).transpose(2, 0, 3, 1)
-    full = _from_first_row(lags[:, :rows], np.asarray(changes)).reshape(width, lines, coils, width, lines, coils)
-    unknowns = rows * width
-    return Moments(full.transpose(1, 0, 2, 4, 3, 5).reshape(unknowns, unknowns), cross.reshape(unknowns, -1), energy)
+    blocks = _from_first_row(lags[:, :rows], _changes(data, stencil, anchors, -np.diff(padded)))
+    full = blocks.reshape(width, lines, coils, width, lines, coils).transpose(1, 0, 2, 4, 3, 5)
+    return Moments(full.reshape(unknowns, unknowns), cross.reshape(unknowns, -1), energy)
 
 
-def _changes(sources: Array, weights: Array, width: int) -> Array:
-    """(i, row, j, row): what block (i + 1, j + 1) has more than block (i, j)."""
-    size = (width - 1) * len(sources)
-    total = np.zeros((size, size), complex)
-    drops = -np.diff(weights, axis=1, prepend=weights.dtype.type(0), append=weights.dtype.type(0))
-    for sign in (1, -1) if size else ():
-        anchor, kx = np.nonzero(sign * drops > 0)
-        windows = sources[:, anchor, kx + np.arange(width - 1)[:, np.newaxis]].swapaxes(0, 1)
-        windows = windows.reshape(size, -1) * np.sqrt(sign * drops[anchor, kx])
-        total += sign * gram(windows, weights.dtype.type).conj()
-    return total.reshape(width - 1, len(sources), width - 1, len(sources))
+def _correlations(data: Array, stencil: Stencil, anchors: Array, weights: Array) -> tuple[Array, float]:
+    """(j, first source or target, source): the weighted products with the sources at offset j. And |targets|^2."""
+    count, rows = weights.shape[1], len(stencil.sources) * len(data)
+    segments = Segments(count, stencil.width, data.dtype.type)
+    weights = np.pad(weights, ((0, 0), (0, segments.positions - count))).astype(data.dtype)
+
+    def sums(block: Array) -> tuple[Array, float]:
+        sources = gather_lines(data, stencil.sources, anchors[block], 0, segments.samples)
+        targets = gather_lines(data, stencil.targets, anchors[block], stencil.width // 2, segments.positions)
+        weighted = np.empty((rows + len(targets), *targets.shape[1:]), data.dtype)
+        np.multiply(sources[..., : segments.positions], weights[block], out=weighted[:rows])
+        np.multiply(targets, weights[block], out=weighted[rows:])
+        spectra = segments.of_positions(weighted) @ segments.of_samples(sources).conj().swapaxes(1, 2)
+        return segments.to_lags(spectra), float(np.vdot(targets, weighted[rows:]).real)
+
+    lags, energy = np.zeros((stencil.width, rows + len(stencil.targets) * len(data), rows), complex), 0.0
+    for part, more in map_blocks(sums, anchor_blocks(np.arange(len(anchors)), slice(0, count), _BLOCK_COLUMNS)):
+        lags += part
+        energy += more
+    return lags.conj(), energy
+
+
+def _changes(data: Array, stencil: Stencil, anchors: Array, drops: Array) -> Array:
+    """(i, row, j, row): what block (i + 1, j + 1) has more than block (i, j). `drops` are those of the weights."""
+    offsets, rows = np.arange(stencil.width - 1)[:, np.newaxis, np.newaxis], len(stencil.sources) * len(data)
+    total = np.zeros((len(offsets) * rows,) * 2, complex)
+
+    def windows(places: Array) -> Array:
+        anchor, kx = places.T
+        kz, ky = np.moveaxis(stencil.sources[:, np.newaxis] + anchors[anchor], -1, 0)
+        samples = data[:, kz, ky, kx + offsets].transpose(1, 2, 0, 3)
+        return samples.reshape(len(total), -1) * np.sqrt(np.abs(drops[anchor, kx]))
+
+    for sign in (1, -1) if len(offsets) else ():
+        if len(places := np.argwhere(sign * drops > 0)):
+            blocks = np.array_split(places, -(-len(places) // _BLOCK_COLUMNS))
+            total += sign * gram_of_blocks(windows, blocks, drops.dtype.type)
+    return total.conj().reshape(len(offsets), rows, len(offsets), rows)
 
 
 def _from_first_row(first: Array, changes: Array) -> Array:

@@ -37,9 +37,9 @@ class Segments:
         return (self._waves @ windows.reshape(-1, self.length).T).reshape(self.length, len(lines), -1)
 
     def of_positions(self, values: Array) -> Array:
-        """The conjugate spectra of the disjoint pieces of (row, line, `positions`), given their conjugates."""
+        """The spectra of the disjoint pieces of (row, line, `positions`)."""
         pieces = values.reshape(-1, self.step)
-        return (self._waves[:, : self.step].conj() @ pieces.T).reshape(self.length, len(values), -1)
+        return (self._waves[:, : self.step] @ pieces.T).reshape(self.length, len(values), -1)
 
     def of_taps(self, taps: Array) -> Array:
         """(frequency, ...) of a kernel (width, ...) that weights the samples from each position on."""
@@ -51,5 +51,5 @@ class Segments:
         return values.reshape(spectra.shape[1], lines, -1)[..., : self.count]
 
     def to_lags(self, spectra: Array) -> Array:
-        """The correlations (width, ...) from the products of `of_positions` and `of_samples`."""
-        return np.tensordot(self._waves[: self._width].conj() / self.length, spectra, 1)
+        """The correlations (width, ...) from the products of `of_positions` and the conjugate `of_samples`."""
+        return np.tensordot(self._waves[: self._width] / self.length, spectra, 1)

@@ -63,9 +63,9 @@ def _correlations(data: Array, stencil: Stencil, anchors: Array, kept: int | Non
     at_sources, at_targets = np.split(np.searchsorted(used, places), [len(stencil.sources)])
     lines = np.zeros((coils, len(used), segments.samples), data.dtype)
     lines[..., width - 1 : width - 1 + samples] = data[:, used // ny, used % ny]
-    windows, conjugate = segments.of_samples(lines), lines.conj()
-    sources = segments.of_positions(conjugate[..., : segments.positions])
-    targets = segments.of_positions(conjugate[:kept, :, width // 2 : width // 2 + segments.positions])
+    windows = segments.of_samples(lines).conj()
+    sources = segments.of_positions(lines[..., : segments.positions])
+    targets = segments.of_positions(lines[:kept, :, width // 2 : width // 2 + segments.positions])
 
     def gathered(spectra: Array, places: Array) -> Array:
         """(frequency, offset x coil, anchor x window)"""
@@ -84,4 +84,4 @@ def _correlations(data: Array, stencil: Stencil, anchors: Array, kept: int | Non
 
     step = max(_BLOCK_SAMPLES * lines.shape[1] // (windows[0].size * at_sources.size), 1)
     blocks = (slice(start, start + step) for start in range(0, segments.length, step))
-    return segments.to_lags(np.concatenate(list(map(products, blocks))))
+    return segments.to_lags(np.concatenate(list(map(products, blocks)))).conj()
