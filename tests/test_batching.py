@@ -47,6 +47,10 @@ def odd_scan(seed):
             lambda line: rng.random(),
         )
         lines.sort(key=order)
+    elif sometimes(0.3):
+        # The lattice is whole in the middle of a run of like lines.
+        lines = [edited(line, clear=Flag.ANY_END | Flag.CALIBRATION) for line in lines]
+        lines.sort(key=lambda line: counter(line, "ky") % kind["acceleration"])
     for _ in range(pick(0, 0, 1, 2)):
         start = rng.integers(len(lines))
         part = lines[start : start + pick(1, 3, 10)]
@@ -98,9 +102,22 @@ def batched(lines, sizes):
     return [joined(lines[start:stop]) for start, stop in itertools.pairwise([*edges, len(lines)])]
 
 
-@pytest.mark.parametrize("seed", range(60))
-def test_any_batches_give_the_same_frames_references_and_warnings_as_early_as_they_can(seed):
-    header, lines, parameters = odd_scan(seed)
+def turning_within_a_run(event):
+    """Scans in which something is decided between two lines that look alike."""
+    scan = sr.simulate(**TINY | {"reference": "separate", "reference_lines": 12}).scan()
+    header, lines = scan.header, [edited(line, clear=Flag.ANY_END) for line in lines_of(scan)]
+    if event == "the frame ends":
+        lines += [edited(line, kspace_encode_step_1=counter(line, "ky") + 1) for line in lines[12:16]]
+    elif event == "the reference ends":
+        header = replace(header, user_parameters={"RefLinesE1": "11"})
+    elif event == "a second prescan begins":
+        lines = [edited(line, data=2 * line.data) for line in lines[:12]] + lines
+    return header, lines, {}
+
+
+@pytest.mark.parametrize("case", [*range(60), "the frame ends", "the reference ends", "a second prescan begins"])
+def test_any_batches_give_the_same_frames_references_and_warnings_as_early_as_they_can(case):
+    header, lines, parameters = odd_scan(case) if isinstance(case, int) else turning_within_a_run(case)
     expected, due = events(header, lines, parameters)
     assert expected
     for sizes in ([len(lines)], [7, 2, 19]):
