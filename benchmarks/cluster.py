@@ -69,7 +69,6 @@ class Recorder(Executor):
 
     def __init__(self, thread: Executor) -> None:
         self.rounds: list[list[Task]] = []
-        self.own_seconds = 0.0
         self._thread = thread
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any) -> Future[Any]:
@@ -87,18 +86,17 @@ class Recorder(Executor):
             solved = time.thread_time()
             parts = [*pack_call((function, arguments))[0], *pack_result(result)]
             tasks.append(Task(solved - began, sum(part.size for part in parts) / 1e6))
-            self.own_seconds += time.thread_time() - solved
             yield result
 
 
 def profile(path: Path, pipeline: str) -> tuple[float, list[list[Task]]]:
-    """The CPU seconds that stay with the client, reading included, and the rounds of tasks."""
+    """The CPU seconds that stay with the client, reading and packing included, and the rounds of tasks."""
     sr.reconstruct(sr.simulate(matrix=32, partitions=16, acceleration=2).scan(), pipeline)  # for the imports
     with ThreadPoolExecutor(1) as thread:
         recorder, began = Recorder(thread), time.process_time()
         sr.reconstruct(path, pipeline, executor=recorder)
     spread = sum(task.seconds for tasks in recorder.rounds for task in tasks)
-    return time.process_time() - began - spread - recorder.own_seconds, recorder.rounds
+    return time.process_time() - began - spread, recorder.rounds
 
 
 def round_seconds(tasks: list[Task], workers: int, latency: Cost, central: Cost) -> float:

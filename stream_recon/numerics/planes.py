@@ -31,6 +31,18 @@ class Plane:
     missing: Array
     x: int = 0
 
+    def __reduce__(self) -> tuple[Callable[..., "Plane"], tuple[Any, ...]]:
+        """Most of an undersampled plane is zero, and need not travel to a worker."""
+        present = self.data.any(axis=0)
+        samples = self.data.reshape(len(self.data), -1).take(np.flatnonzero(present), axis=1)
+        return _plane_of_samples, (samples, present, self.acquired, self.missing, self.x)
+
+
+def _plane_of_samples(samples: Array, present: Array, acquired: Array, missing: Array, x: int) -> Plane:
+    data = np.zeros((len(samples), *present.shape), samples.dtype)
+    data[:, present] = samples
+    return Plane(data, acquired, missing, x)
+
 
 def planes_of(kspace: KSpace) -> list[Plane]:
     sampling = kspace.sampling
