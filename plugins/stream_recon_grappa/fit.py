@@ -1,11 +1,11 @@
 """The least-squares problem that a GRAPPA kernel solves on the reference."""
 
-import functools
 import math
 
 import numpy as np
 
 from stream_recon import Array, Reference
+from stream_recon.numerics import computed_once
 from stream_recon_grappa.kernel import Stencil, outermost
 from stream_recon_grappa.moments import Moments, weighted_moments
 from stream_recon_grappa.risk import Risk
@@ -79,13 +79,13 @@ class Fit:
         if cap:
             self._floor = max(cap * edge_peak(self._relative_energy[0], stencil.width), _ENERGY_FLOOR)
 
-    @functools.cached_property
+    @computed_once
     def _weights(self) -> Array:
         """Of each equation's squared misfit: (anchor, kx)."""
         energy = self.stencil.gather(self._relative_energy, self._anchors, self._columns).mean(axis=0)
         return (np.maximum(energy, self._floor) ** -self.balance).reshape(len(self._anchors), -1)
 
-    @functools.cached_property
+    @computed_once
     def _all_equations(self) -> Array:
         """Sources above targets, a column for each position."""
         stencils = self.stencil, Stencil(self.stencil.targets, self.stencil.targets, width=1)
@@ -104,7 +104,7 @@ class Fit:
         """(count, target x coil)"""
         return self._all_equations[self.unknowns :].T
 
-    @functools.cached_property
+    @computed_once
     def _analysis(self) -> tuple[Moments, Spectrum]:
         """Single precision is twice as fast, and enough unless its rounding reaches the smallest eigenvalue."""
         for precision in (np.complex64, np.complex128):
@@ -136,12 +136,12 @@ class Fit:
         """Of `gram`, rising: the squared singular values of `sources`."""
         return self.spectrum.values
 
-    @functools.cached_property
+    @computed_once
     def noise_floor(self) -> float:
         """The eigenvalue that noise alone gives. May be set, if better known."""
         return self.spectrum.floor(self.count)
 
-    @functools.cached_property
+    @computed_once
     def risk(self) -> Risk:
         weights = self.scale**2 * self._weights
         return Risk(self.reference, self.stencil, self._anchors, weights, self.spectrum, self.cross)

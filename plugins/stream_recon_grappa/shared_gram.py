@@ -1,11 +1,9 @@
 """The fits of many stencils, cut from the Gram matrix of one window that holds them all."""
 
-import functools
-
 import numpy as np
 
 from stream_recon import Array, Reference
-from stream_recon.numerics import gram
+from stream_recon.numerics import computed_once, gram
 from stream_recon_grappa.fit import Fit
 from stream_recon_grappa.kernel import Stencil
 from stream_recon_grappa.moments import Moments
@@ -40,17 +38,17 @@ class _PartialFit(Fit):
         self._shared = shared
         self._rows = rows
 
-    @functools.cached_property
+    @computed_once
     def _all_equations(self) -> Array:
         return self._shared.equations[self._rows]
 
-    @functools.cached_property
+    @computed_once
     def _moments(self) -> Moments:
         sources, targets = np.split(self._rows, [self.unknowns])
         moments = self._shared.moments
         energy = float(moments.diagonal()[targets].real.sum())
         return Moments(moments[np.ix_(sources, sources)], moments[np.ix_(sources, targets)], energy)
 
-    @functools.cached_property
+    @computed_once
     def spectrum(self) -> Spectrum:
         return Spectrum(self.gram)

@@ -1,11 +1,11 @@
 """The fits of one ARMA stencil to the reference, and the risk of their MA part."""
 
-import functools
 from typing import Literal
 
 import numpy as np
 
 from stream_recon import Array, Reference
+from stream_recon.numerics import computed_once
 from stream_recon_grappa import Risk, Spectrum
 from stream_recon_grappa.fit import automatic_cap, edge_peak, fit_positions
 from stream_recon_iir.kernel import ArmaStencil, Point, points_on
@@ -35,11 +35,11 @@ class ArmaFit:
         coils, indices = len(self.reference.data), np.array([self.stencil.points.index(each) for each in points], int)
         return np.add.outer(indices * coils, np.arange(coils)).ravel()
 
-    @functools.cached_property
+    @computed_once
     def spectrum(self) -> Spectrum:
         return Spectrum(self.moments.matrix[: self.ma_unknowns, : self.ma_unknowns])
 
-    @functools.cached_property
+    @computed_once
     def risk(self) -> Risk:
         """The AR part is fitted to true neighbours but meets estimates, so its misfit would flatter any threshold."""
         shape, ma = self.reference.data.shape[1:], self.stencil.ma

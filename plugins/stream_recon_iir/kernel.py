@@ -1,12 +1,12 @@
 """The geometry of an ARMA kernel, and the kernel itself."""
 
-import functools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from stream_recon import Array, Calibration, Lattice
+from stream_recon.numerics import computed_once
 from stream_recon_grappa import GrappaKernel, Stencil
 
 # The sides of a target, along the recursion axis, on which a filter's AR lines lie.
@@ -44,11 +44,11 @@ class ArmaStencil:
         lines = ((target + side * lag * step).tolist() for side in sides for lag in range(1, self.order + 1))
         return np.array([line for line in lines if line not in self.ma.sources.tolist()], int).reshape(-1, 2)
 
-    @functools.cached_property
+    @computed_once
     def _all_ar_lines(self) -> list[Array]:
         return [self.ar_lines(target, sides) for sides in self.filters for target in self.ma.targets]
 
-    @functools.cached_property
+    @computed_once
     def points(self) -> list[Point]:
         """Every sample that some fit uses, once, beginning with the MA part."""
         ar = points_on(np.concatenate(self._all_ar_lines), self.width)

@@ -8,7 +8,14 @@ import numpy as np
 import scipy
 
 from stream_recon import Array, KSpace, checkpoint
-from stream_recon.numerics import CompositeKernel, Plane, conjugate_gradient, fill_by_planes, noise_deviation, planes_of
+from stream_recon.numerics import (
+    CompositeKernel,
+    Plane,
+    conjugate_gradient,
+    fill_by_planes,
+    noise_deviation,
+    planes_of,
+)
 from stream_recon_pruno.banded import solve_lines
 from stream_recon_pruno.calibration import Consistency
 

@@ -6,6 +6,7 @@ from stream_recon.numerics.composite import CompositeKernel
 from stream_recon.numerics.fourier import crop_fov, fft, ifft, image_norm, resize
 from stream_recon.numerics.linalg import coil_covariance, gram, gram_of_blocks, whitening_matrix
 from stream_recon.numerics.noise_level import noise_deviation
+from stream_recon.numerics.once import computed_once
 from stream_recon.numerics.planes import Plane, fill_by_planes, map_planes, planes_of, with_missing_from
 from stream_recon.numerics.reference import apodised_images, dense_centre, make_reference
 from stream_recon.numerics.sampling import (
@@ -29,6 +30,7 @@ __all__ = [
     "apodised_images",
     "coil_covariance",
     "coil_norm",
+    "computed_once",
     "conjugate_gradient",
     "core_count",
     "crop_fov",
