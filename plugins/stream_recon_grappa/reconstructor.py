@@ -74,7 +74,10 @@ class Grappa(Reconstructor):
             predicted = segments.to_positions(kernel @ sources, len(anchors))
             predicted = predicted.reshape(len(stencil.targets), coils, len(anchors), -1)
             target, anchor, kz, ky = wanted_targets(sampling, stencil, anchors)
-            filled[:, kz, ky, readout] = predicted[target, :, anchor].swapaxes(0, 1)
+            for index, lines in enumerate(predicted):
+                own = target == index
+                # Picking the wanted lines is a further copy, which most blocks can do without.
+                filled[:, kz[own], ky[own], readout] = lines if own.sum() == len(anchors) else lines[:, anchor[own]]
 
         for _ in map_blocks(fill, anchor_blocks(lattice_anchors(sampling, stencil), readout, _BLOCK_COLUMNS)):
             pass
