@@ -60,8 +60,6 @@ class Spring(Reconstructor):
     iterations: int = Field(4, ge=1, le=1000, description="Conjugate-gradient steps after each reweighting.")
 
     def reconstruct(self, kspace: KSpace, calibration: GrappaKernel) -> Array:
-        # First, so that its working copies of a volume are gone before the filled one is made.
-        importance = _importance(kspace)
         filled = replace(kspace, data=Grappa().reconstruct(kspace, calibration))
         levels = Levels.of(filled)
         record(white_level=levels.white, grappa_error=levels.error, sparseness=levels.sparseness)
@@ -70,14 +68,14 @@ class Spring(Reconstructor):
         penalties = self.penalties(kspace, levels, weight)
         alone = 1 in (kspace.data.shape[1], kspace.data.shape[-1])
 
-        def solve(plane: Plane, coil_weights: Array) -> Array:
+        def solve(plane: Plane, importance: Array) -> Array:
             images = ifft(plane.data, (1, 2)) / np.float32(levels.white)
             transform: Transform = Wavelet(images.shape[1:]) if self.transform == "wavelet" else FiniteDifferences()
-            solver = Solver(images, coil_weights, plane.missing, transform)
+            solver = Solver(images, importance, plane.missing, transform)
             self._minimise(solver, penalties, show_progress=alone)
             return plane.data + fft(solver.change, (1, 2)) * np.float32(levels.white)
 
-        return fill_by_planes(filled, solve, importance)
+        return fill_by_planes(filled, solve, _importance(kspace))
 
     def penalties(self, kspace: KSpace, levels: Levels, weight: float) -> Sequence[Penalty]:
         """Those to minimise in turn, for images in units of `levels.white`."""
