@@ -67,7 +67,11 @@ def main() -> None:
         folder = arguments.data or Path(scratch)
         folder.mkdir(parents=True, exist_ok=True)
         bench = Bench(folder, arguments.repeats, arguments.gadgetron, arguments.realtime_pipeline)
+        before = psutil.cpu_times()
         passed = [print_row(name, bench) for name in arguments.rows or ROWS]
+    spent = {name: seconds - getattr(before, name) for name, seconds in psutil.cpu_times()._asdict().items()}
+    if stolen := spent.get("steal"):
+        print(f"\nThe virtual machine's host withheld {stolen / sum(spent.values()):.0%} of the cores' time.")
     sys.exit(not all(passed))
 
 

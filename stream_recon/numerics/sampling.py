@@ -68,15 +68,22 @@ def energy_by_nearest(data: Array, sampling: Sampling) -> Array:
     return energy[tuple(nearest)] * sampling.region / len(data)
 
 
+def holds_anything(data: Array) -> bool:
+    """`data.any()`, which reads it all, though one sample nearly always settles it."""
+    return bool(data.size and (data[tuple(size // 2 for size in data.shape)] or data.any()))
+
+
 def live_coils(data: Array) -> int:
     """How many channels of a (coil, ...) array are not all zero."""
-    return sum(bool(coil.any()) for coil in data)
+    return sum(map(holds_anything, data))
 
 
 def check_whole_readouts(data: Array, lines: Array) -> None:
     """Gaps are filled line by line, so those along the last axis would be taken for data and stay aliased."""
     kz, ky = np.nonzero(lines)
     step = -(-len(kz) // _INSPECTED_LINES)
+    if data[0, kz[::step], ky[::step]].all():
+        return
     held = np.asarray(data[:, kz[::step], ky[::step]].any(axis=0))
     inside = _between(held, axis=1)
     if (inside & ~held).sum() > _MAX_HOLE_SHARE * inside.sum():

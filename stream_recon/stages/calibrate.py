@@ -14,7 +14,7 @@ from stream_recon.model.feedback import Notes, warn
 from stream_recon.model.messages import Calibration, KSpace, Message, Reference, Text
 from stream_recon.model.sampling import Lattice
 from stream_recon.numerics.reference import can_calibrate, crest, peaks_at_edge
-from stream_recon.numerics.sampling import check_whole_readouts, live_coils
+from stream_recon.numerics.sampling import check_whole_readouts, holds_anything, live_coils
 from stream_recon.stages.choose import Choose
 from stream_recon.stages.chosen_values import ChoiceLog
 from stream_recon.stages.hosting import RoutedStage, annotate, warnings_of, with_notes
@@ -23,6 +23,15 @@ from stream_recon.stages.relay import Relay, in_background
 _NOISE_CREST = 8.0
 _SIGNAL_CREST = 40.0
 _MIN_CREST_SAMPLES = 32
+
+_crests: weakref.WeakKeyDictionary[Reference, float] = weakref.WeakKeyDictionary()
+
+
+def _crest_of(reference: Reference) -> float:
+    """Remembered, since every frame of a series asks."""
+    if reference not in _crests:
+        _crests[reference] = crest(reference.data)
+    return _crests[reference]
 
 
 def training_for(kspace: KSpace, method: Calibrator) -> Training:
@@ -40,14 +49,14 @@ def training_for(kspace: KSpace, method: Calibrator) -> Training:
         raise DataError(f"the reference has {len(reference.data)} coils but {kspace.counters} has {len(kspace.data)}")
     # A block that stays near the centre along every axis is flat even with signal.
     reaches_out = 2 * reference.data.shape[-1] >= kspace.data.shape[-1] >= _MIN_CREST_SAMPLES
-    if reaches_out and crest(reference.data) < _NOISE_CREST and crest(kspace.data[:, kspace.mask]) > _SIGNAL_CREST:
+    if reaches_out and _crest_of(reference) < _NOISE_CREST and crest(kspace.data[:, kspace.mask]) > _SIGNAL_CREST:
         raise DataError(f"the reference of {kspace.counters} holds only noise, though the frame has signal")
     return Training(reference, kspace.sampling.lattice, kspace if method.needs_kspace else None)
 
 
 def is_blank(kspace: KSpace) -> bool:
     """Whether the frame and its reference are all zero. Such a slice needs no kernel, and must not end the scan."""
-    return kspace.reference is not None and not kspace.reference.data.any() and not kspace.data.any()
+    return kspace.reference is not None and not holds_anything(kspace.reference.data) and not kspace.data.any()
 
 
 def run_calibrator(method: Calibrator, training: Training) -> Calibration:
@@ -59,7 +68,7 @@ def run_calibrator(method: Calibrator, training: Training) -> Calibration:
     if lattice and method.needs_two_cells and not can_calibrate(training.acs.shape[1:3], lattice):
         needed = " x ".join(str(2 * step + 1) for step in (lattice.ry, lattice.rz) if step > 1)
         raise DataError(f"{training.reference} are too few for {lattice}: it takes at least {needed} lines")
-    if peaks_at_edge(training.acs) and crest(training.acs) > _SIGNAL_CREST:
+    if peaks_at_edge(training.acs) and _crest_of(training.reference) > _SIGNAL_CREST:
         warn("the signal peaks on the reference's outermost line, so the image is likely to be aliased")
     calibration = method.calibrate(training)
     if not isinstance(calibration, method.produces):
