@@ -31,6 +31,7 @@ class PipelineDescription:
     """With `any_input`, the source may bring images and compound messages too.
 
     `replies` are further message types that a server sends back, and `notes` are warnings about the file.
+    `fallback` names the pipeline that takes over if this one fails.
     """
 
     stages: tuple[StageDescription, ...]
@@ -38,6 +39,7 @@ class PipelineDescription:
     any_input: bool = False
     replies: tuple[type[Message], ...] = ()
     notes: tuple[str, ...] = ()
+    fallback: str | None = None
 
     def with_settings(self, settings: Mapping[str, Any]) -> "PipelineDescription":
         """Override parameters, each named as `stage.parameter`."""
