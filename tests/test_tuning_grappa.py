@@ -136,3 +136,14 @@ def test_the_window_is_wide_only_for_a_flat_image(texture, widest):
     truth = 5 + 10 * texture * np.array([local_mean(image, 5) for image in random_complex(shape, 1)])
     images, lines = truth + random_complex(shape, 2), np.ones((1, 64), bool)
     assert (best_window(images, random_complex(shape, 3), lines, smooth) > 3) == widest
+
+
+def test_the_echo_on_a_lopsided_references_rim_does_not_raise_the_penalty():
+    full, offsets = noisy(0.002, matrix=96, lines=96), np.arange(96) - 48
+    mask = (offsets % 6 == 0) | ((offsets >= -6) & (offsets <= 12))
+
+    def error_at(weight):
+        (image,) = sr.reconstruct(full, "grappa", mask=mask, settings={"calibrate.weight": weight})
+        return error(image.pixels, rss_image(full))
+
+    assert error_at("auto") < 1.1 * min(map(error_at, (1e-3, 1e-2, 0.1, 1)))

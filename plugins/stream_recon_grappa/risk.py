@@ -48,7 +48,9 @@ class Risk:
         wanted = max(int(_TRIAL_BUDGET / cross.size), _FEWEST_EQUATIONS)
         anchor, column, self._shares = _sample(reference, stencil, anchors[held], weights.shape[1], wanted)
         sources, targets = _equations(reference.data, stencil, anchors[held][anchor], column)
-        energy = float(self._shares @ np.square(np.abs(sources)).sum(axis=1)) / spectrum.live or 1.0
+        energies = np.square(np.abs(sources)).sum(axis=1)
+        self._shares *= _like_missing_lines(reference, stencil, anchors[held][anchor], energies)
+        energy = float(self._shares @ energies) / spectrum.live or 1.0
         projected = spectrum.project(np.hstack([cross, sources.conj().T / math.sqrt(energy)]))
         self._cross = projected[:, : cross.shape[1]]
         self._sources = projected[:, cross.shape[1] :].conj().T.astype(np.complex64)
@@ -93,6 +95,13 @@ class Risk:
             step = math.sqrt(step)
             best = min(best, trial(best.level / step), trial(best.level * step))
         return best
+
+
+def _like_missing_lines(reference: Reference, stencil: Stencil, anchors: Array, energies: Array) -> Array:
+    """On the short side of a lopsided reference, the outermost equations hold the echo. No missing line does."""
+    (low, high), centre = stencil.bounds, reference.centre[:2]
+    clear = ((anchors + low > centre) | (anchors + high < centre)).any(axis=1)
+    return energies <= (energies[clear] if reference.origin == "embedded" and clear.any() else energies).max()
 
 
 def _sample(
