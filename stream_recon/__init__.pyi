@@ -56,6 +56,7 @@ from .model.header import Encoding as Encoding
 from .model.header import Limit as Limit
 from .model.header import ScanHeader as ScanHeader
 from .model.header import Space as Space
+from .model.limits import set_limits as set_limits
 from .model.messages import IMAGE_TYPES as IMAGE_TYPES
 from .model.messages import Calibration as Calibration
 from .model.messages import Image as Image

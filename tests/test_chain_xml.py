@@ -91,9 +91,9 @@ def test_each_job_of_a_distributed_stream_has_its_own_gadgets():
         (chain(f"<parallel>{gadget('Other', tag='branch')}</parallel>"), "branch 'Other' is not supported"),
         ("<configuration><stream/></configuration>", "version"),
         ("<html/>", "not the root of a Gadgetron chain"),
-        ("<configuration>", "invalid XML"),
+        ("<configuration>", "not valid XML"),
         ("<a>" * 100, "nested too deeply"),
-        ('<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>', "invalid XML"),
+        ('<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>', "not valid XML"),
     ],
 )
 def test_mistakes_are_refused_before_any_data_flows(text, message):

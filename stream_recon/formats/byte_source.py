@@ -9,20 +9,13 @@ import numpy as np
 
 from stream_recon.model.arrays import Array
 from stream_recon.model.errors import ProtocolError
+from stream_recon.model.limits import require_within
 
-MAX_TEXT_BYTES = 16 << 20
-MAX_READOUT_BYTES = 256 << 20
-MAX_ARRAY_BYTES = 16 << 30
 _BUFFER_BYTES = 4 << 20
 
 
 class EndedError(ProtocolError):
     """The bytes ran out."""
-
-
-def require_within(size: int, limit: int) -> None:
-    if size > limit:
-        raise ProtocolError(f"a message claims {size} bytes, more than the limit of {limit >> 20} MiB")
 
 
 class ByteSource:
@@ -33,6 +26,7 @@ class ByteSource:
         self._buffer = np.empty(_BUFFER_BYTES, np.uint8)
         self._start = self._end = 0
         self.bytes_read = 0
+        self._message_start = self._items = 0
 
     @property
     def at_hand(self) -> int:
@@ -41,14 +35,27 @@ class ByteSource:
     def number(self, layout: str = "<Q") -> int:
         return int(struct.unpack(layout, self.take(struct.calcsize(layout)).data)[0])
 
-    def text(self, length_layout: str = "<Q", limit: int = MAX_TEXT_BYTES) -> bytes:
+    def begin_message(self) -> None:
+        self._message_start, self._items = self.bytes_read - self.at_hand, 0
+
+    def expect_items(self, count: int) -> None:
+        """Each item becomes an object, which may be far larger than its bytes."""
+        self._items += count
+        require_within("message_items", self._items, "a compound message claims {} items", ProtocolError)
+
+    def text(self, length_layout: str = "<Q", limit: str = "text_bytes") -> bytes:
         length = self.number(length_layout)
-        require_within(length, limit)
+        self._require_room(length, limit)
         return self.take(length).tobytes()
 
-    def array(self, shape: tuple[int, ...], dtype: Any, limit: int = MAX_ARRAY_BYTES) -> Array:
-        require_within(math.prod(max(size, 1) for size in shape) * np.dtype(dtype).itemsize, limit)
+    def array(self, shape: tuple[int, ...], dtype: Any, limit: str = "message_bytes") -> Array:
+        self._require_room(math.prod(max(size, 1) for size in shape) * np.dtype(dtype).itemsize, limit)
         return self.take(math.prod(shape) * np.dtype(dtype).itemsize).copy().view(dtype).reshape(shape)
+
+    def _require_room(self, size: int, limit: str) -> None:
+        so_far = self.bytes_read - self.at_hand - self._message_start
+        require_within(limit, size, "a message claims {} bytes", ProtocolError)
+        require_within("message_bytes", so_far + size, "a message claims {} bytes", ProtocolError)
 
     def take(self, size: int) -> Array:
         taken = self.peek(size)

@@ -8,11 +8,9 @@ import typing
 from collections.abc import Iterator, Mapping
 from enum import Enum
 from typing import Any
-from xml.etree.ElementTree import Element, ParseError, SubElement, tostring
+from xml.etree.ElementTree import Element, SubElement, tostring
 
-from defusedxml import DefusedXmlException, ElementTree
-
-from stream_recon.formats.header_text import header_text
+from stream_recon.formats.header_reader import header_tree
 from stream_recon.formats.header_writer import schema
 from stream_recon.graph.names import unknown
 from stream_recon.model.errors import DataError
@@ -30,7 +28,7 @@ def edit_header(xml: bytes | str, values: Mapping[str, Any]) -> str:
 
     "userParameters.NAME" is a user parameter. None or "" removes the element.
     """
-    root = _parsed(xml)
+    _, root = header_tree(xml)
     for key, value in values.items():
         text = "" if value is None else str(value).strip()
         if _NOT_XML.search(text):
@@ -46,16 +44,6 @@ def edit_header(xml: bytes | str, values: Mapping[str, Any]) -> str:
             factor.text = factor.text or "1"
     root.set("xmlns", _NAMESPACE)
     return '<?xml version="1.0" encoding="UTF-8"?>\n' + tostring(root, encoding="unicode")
-
-
-def _parsed(xml: bytes | str) -> Element:
-    try:
-        root: Element = ElementTree.fromstring(header_text(xml))
-    except (ParseError, DefusedXmlException, ValueError) as error:
-        raise DataError(f"the scan's header is not valid XML: {error}") from error
-    for element in root.iter():
-        element.tag = element.tag.rpartition("}")[2]
-    return root
 
 
 @functools.cache

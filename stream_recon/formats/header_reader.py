@@ -1,13 +1,13 @@
 """Parsing the ISMRMRD XML header. Lenient, because real headers break the schema in harmless ways."""
 
 import math
-from xml.etree.ElementTree import Element, ParseError
-
-from defusedxml import DefusedXmlException, ElementTree
+from xml.etree.ElementTree import Element
 
 from stream_recon.formats.header_text import header_text
 from stream_recon.model.errors import DataError
 from stream_recon.model.header import Encoding, Limit, ScanHeader, Space
+from stream_recon.model.limits import require_within
+from stream_recon.model.xml_tree import XmlTree
 
 LIMIT_ELEMENTS = {
     "ky": "kspace_encoding_step_1",
@@ -17,14 +17,16 @@ LIMIT_ELEMENTS = {
 _MAX_COUNT = 0xFFFF
 
 
-def parse_header(content: bytes | str) -> ScanHeader:
+def header_tree(content: bytes | str) -> tuple[str, Element]:
+    """The header's text, and its root element."""
+    require_within("header_bytes", len(content), "the scan's header has {} bytes", DataError)
     xml = header_text(content)
-    try:
-        root = ElementTree.fromstring(xml)
-    except (ParseError, DefusedXmlException, ValueError) as error:
-        raise DataError(f"the scan's header is not valid XML: {error}") from error
-    for element in root.iter():
-        element.tag = element.tag.rpartition("}")[2]
+    return xml, XmlTree(xml, "the scan's header", DataError).root
+
+
+def parse_header(content: bytes | str) -> ScanHeader:
+    xml, root = header_tree(content)
+    require_within("encodings", len(root.findall("encoding")), "the scan's header has {} encodings", DataError)
     encodings = tuple(_encoding(element) for element in root.findall("encoding"))
     if not encodings:
         raise DataError("the scan's header has no <encoding> element")
@@ -35,7 +37,7 @@ def parse_header(content: bytes | str) -> ScanHeader:
     }
     return ScanHeader(
         encodings,
-        coils=_count(root, "acquisitionSystemInformation/receiverChannels", 0) or None,
+        coils=_count(root, "acquisitionSystemInformation/receiverChannels", 0, "coils") or None,
         noise_bandwidth=bandwidth if bandwidth > 0 else None,
         noise_dependency=dependencies.get("noise", ""),
         user_parameters={_text(item, "name"): _text(item, "value") for item in root.findall("userParameters/*")},
@@ -65,10 +67,12 @@ def _number(element: Element, path: str, default: float) -> float:
     return value
 
 
-def _count(element: Element, path: str, default: int) -> int:
+def _count(element: Element, path: str, default: int, limit: str = "") -> int:
     value = round(_number(element, path, default))
     if not 0 <= value <= _MAX_COUNT:
-        raise DataError(f"the header's {element.tag}/{path} must be between 0 and {_MAX_COUNT}, not {value}")
+        raise DataError(f"the header's {element.tag}/{path} must be between 0 and {_MAX_COUNT}, not {value:g}")
+    if limit:
+        require_within(limit, value, f"the header's {element.tag}/{path} is {value}", DataError)
     return value
 
 
@@ -76,10 +80,10 @@ def _spaces(element: Element) -> tuple[Space, Space]:
     """The encoded and the recon space. An axis that the recon space leaves unusable stays as encoded."""
     axes = []
     for axis in "zyx":
-        size = _count(element, f"encodedSpace/matrixSize/{axis}", 0) or int(axis == "z")
+        size = _count(element, f"encodedSpace/matrixSize/{axis}", 0, "matrix_size") or int(axis == "z")
         if not size:
             raise DataError(f"the header gives no encodedSpace/matrixSize/{axis}")
-        recon_size = _count(element, f"reconSpace/matrixSize/{axis}", 0)
+        recon_size = _count(element, f"reconSpace/matrixSize/{axis}", 0, "matrix_size")
         fov = _number(element, f"encodedSpace/fieldOfView_mm/{axis}", 0)
         recon_fov = _number(element, f"reconSpace/fieldOfView_mm/{axis}", 0)
         if min(fov, recon_fov) <= 0:

@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from xml.etree.ElementTree import Element, ParseError, SubElement, tostring
+from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
-from defusedxml import DefusedXmlException, ElementTree
 
 from stream_recon.model.arrays import Array
 from stream_recon.model.errors import DataError, OutputError
 from stream_recon.model.messages import Image, Meta
+from stream_recon.model.xml_tree import XmlTree
 
 PIXEL_TYPES = {
     code: np.dtype(f"<{name}") for code, name in enumerate(["u2", "i2", "u4", "i4", "f4", "f8", "c8", "c16"], start=1)
@@ -74,9 +74,6 @@ def meta_xml(meta: Meta) -> bytes:
 
 def parse_meta(xml: bytes) -> ParsedMeta:
     xml = xml.partition(b"\0")[0]
-    try:
-        entries = ElementTree.fromstring(xml.strip()).findall("meta") if xml.strip() else []
-    except (ParseError, DefusedXmlException, ValueError, LookupError) as error:
-        raise DataError(f"an image's meta attributes are not valid XML: {error}") from error
+    entries = XmlTree(xml.strip(), "an image's meta text", DataError).root.findall("meta") if xml.strip() else []
     meta = {entry.findtext("name", ""): [value.text or "" for value in entry.findall("value")] for entry in entries}
     return ParsedMeta({name: values[0] if len(values) == 1 else values for name, values in meta.items()}, xml)

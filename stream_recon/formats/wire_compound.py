@@ -9,7 +9,13 @@ import numpy as np
 
 from stream_recon.formats.byte_source import ByteSource
 from stream_recon.formats.image_records import meta_xml, parse_meta
-from stream_recon.formats.wire_records import SHAPE_FIELDS, read_waveform, stored_headers, waveform_parts
+from stream_recon.formats.wire_records import (
+    SHAPE_FIELDS,
+    read_waveform,
+    require_readout_shape,
+    stored_headers,
+    waveform_parts,
+)
 from stream_recon.model.arrays import Array
 from stream_recon.model.compound import SAMPLING_DESCRIPTION, Bucket, ImageArray, ReconBit, ReconBuffer, ReconData
 from stream_recon.model.errors import ProtocolError
@@ -23,7 +29,6 @@ STATISTICS = (
     *("slice", "phase", "contrast", "repetition", "set", "segment", "average"),
 )
 _MAX_AXES = 16
-_MAX_ITEMS = 1 << 24
 
 
 def _counted(parts: Sequence[bytes]) -> bytes:
@@ -40,9 +45,7 @@ def _array(values: Array, dtype: Any) -> bytes:
 
 
 def _read_list(source: ByteSource, read: Callable[[ByteSource], _T]) -> tuple[_T, ...]:
-    count = source.number()
-    if count > _MAX_ITEMS:
-        raise ProtocolError(f"a compound message claims {count} items")
+    source.expect_items(count := source.number())
     return tuple(read(source) for _ in range(count))
 
 
@@ -139,8 +142,8 @@ def encode_bucket(message: Bucket) -> bytes:
 def _read_block(source: ByteSource, count: int) -> tuple[Readouts, ...]:
     headers = source.array((count,), READOUT_HEADER)
     groups = [(shape, len(list(alike))) for shape, alike in itertools.groupby(headers[list(SHAPE_FIELDS)].tolist())]
-    if any(not coils or not samples for (coils, samples, _), _ in groups):
-        raise ProtocolError("a bucket holds an acquisition without samples")
+    for shape, _ in groups:
+        require_readout_shape(*shape)
     trajectories = [source.array((n, samples, dims), "<f4") if dims else None for (_, samples, dims), n in groups]
     data = [source.array((n, coils, samples), "<c8") for (coils, samples, _), n in groups]
     # The statistics follow from the headers.
@@ -151,6 +154,7 @@ def _read_block(source: ByteSource, count: int) -> tuple[Readouts, ...]:
 
 def read_bucket(source: ByteSource) -> Bucket:
     sizes = source.array((13,), "<u8").tolist()
+    source.expect_items(sizes[0] + sizes[4] + sizes[10])
     data, reference = _read_block(source, sizes[0]), _read_block(source, sizes[4])
     headers = source.array((sizes[10],), WAVEFORM_HEADER)
     waveforms: list[Waveform] = [read_waveform(source, headers[n, ...]) for n in range(len(headers))]

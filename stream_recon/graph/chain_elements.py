@@ -1,37 +1,11 @@
 """Reading the elements and properties of a Gadgetron chain file."""
 
 from dataclasses import dataclass
-from typing import Any
-from xml.etree.ElementTree import Element, ParseError, TreeBuilder
-
-from defusedxml import DefusedXmlException
-from defusedxml.ElementTree import DefusedXMLParser
+from xml.etree.ElementTree import Element
 
 from stream_recon.model.errors import PipelineError
-
-_MAX_DEPTH = 64
-
-
-class _LineKeeper(TreeBuilder):
-    """Also drops namespaces, which Gadgetron ignores."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.lines: dict[Element, int] = {}
-        self.expat: Any = None
-        self._depth = 0
-
-    def start(self, tag: Any, attrs: dict[Any, Any], /) -> Element:
-        self._depth += 1
-        if self._depth > _MAX_DEPTH:
-            raise ParseError("it is nested too deeply")
-        element = super().start(tag.rpartition("}")[2], attrs)
-        self.lines[element] = self.expat.CurrentLineNumber
-        return element
-
-    def end(self, tag: str, /) -> Element:
-        self._depth -= 1
-        return super().end(tag.rpartition("}")[2])
+from stream_recon.model.limits import require_expansion, require_within
+from stream_recon.model.xml_tree import XmlTree
 
 
 @dataclass(frozen=True)
@@ -47,15 +21,10 @@ def text_of(element: Element, child: str) -> str:
 class ChainDocument:
     def __init__(self, text: str, origin: str) -> None:
         self._origin = origin
-        builder = _LineKeeper()
-        parser = DefusedXMLParser(target=builder)
-        builder.expat = parser.parser
-        try:
-            parser.feed(text)
-            self.root: Element = parser.close()
-        except (ParseError, DefusedXmlException, ValueError) as error:
-            raise PipelineError(f"{origin}: invalid XML: {error}") from error
-        self._lines = builder.lines
+        tree = XmlTree(text, origin, PipelineError)
+        self.root, self._lines = tree.root, tree.lines
+        self._properties: dict[Element, dict[str, tuple[str, Element]]] = {}
+        self._values = self._characters = 0
         self._named: dict[str, Element] = {}
         for element in self.root.iter():
             if element.tag != "property" and (name := text_of(element, "name")):
@@ -75,7 +44,9 @@ class ChainDocument:
         }
 
     def _written(self, owner: Element) -> dict[str, tuple[str, Element]]:
-        written = {}
+        if owner in self._properties:
+            return self._properties[owner]
+        written = self._properties[owner] = {}
         for element in owner.findall("property"):
             as_attributes, as_children = "name" in element.attrib, element.find("name") is not None
             if as_attributes == as_children:
@@ -88,15 +59,23 @@ class ChainDocument:
 
     def _resolve(self, owner: Element, element: Element, value: str) -> str:
         followed: list[str] = []
+        self._count(element, value)
         while "@" in value:
             if value in followed:
                 raise self.error(element, f"the references form a cycle: {' -> '.join([*followed, value])}")
             followed.append(value)
+            require_within(
+                "nesting", len(followed), f"{self.place(element)}: too many references in a row", PipelineError
+            )
             name, _, gadget = value.partition("@")
             target = self._written(self._named[gadget]) if gadget in self._named else {}
             if name not in target:
                 if text_of(owner, "name"):
                     raise self.error(element, f"the reference {value!r} leads to no property")
                 return ""
-            value = target[name][0]
+            self._count(element, value := target[name][0])
         return value
+
+    def _count(self, element: Element, value: str) -> None:
+        self._values, self._characters = self._values + 1, self._characters + len(value)
+        require_expansion(self.place(element), self._values, self._characters)

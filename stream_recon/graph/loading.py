@@ -8,6 +8,7 @@ from stream_recon.graph.pipeline_xml import parse_chain
 from stream_recon.graph.pipeline_yaml import parse_pipeline
 from stream_recon.graph.registry import YAML_SUFFIXES, Registry
 from stream_recon.model.errors import PipelineError
+from stream_recon.model.limits import current_limits, require_within
 from stream_recon.model.text import declared_encoding, wide_encoding
 
 DEFAULT_PIPELINE = "auto"
@@ -58,15 +59,14 @@ def load_named_pipeline(name: str, registry: Registry) -> PipelineDescription:
 def read_pipeline_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
-            content = file.read(MAX_PIPELINE_BYTES + 1)
+            content = file.read(current_limits().pipeline_bytes + 1)
     except OSError as error:
         raise PipelineError(f"cannot read the pipeline {path}: {error.strerror}") from error
-    if len(content) > MAX_PIPELINE_BYTES:
-        raise PipelineError(f"{path} is too large to be a pipeline")
     return decode_pipeline(content, str(path))
 
 
 def decode_pipeline(content: bytes, origin: str) -> str:
+    require_within("pipeline_bytes", len(content), f"{origin} is too large to be a pipeline", PipelineError)
     encoding = wide_encoding(content) or declared_encoding(content) or "utf-8-sig"
     try:
         text = content.decode(encoding)
@@ -76,3 +76,5 @@ def decode_pipeline(content: bytes, origin: str) -> str:
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise PipelineError(f"{origin}, line {line}: this is not UTF-8 text; save the file as UTF-8") from error
+    except ValueError as error:
+        raise PipelineError(f"{origin}: this is not {encoding!r} text; save the file as UTF-8") from error

@@ -9,15 +9,16 @@ import yaml
 
 from stream_recon.graph.description import SOURCE, PipelineDescription, StageDescription
 from stream_recon.graph.names import unknown
+from stream_recon.graph.yaml_nodes import BoundedLoader
 from stream_recon.model.errors import PipelineError
 
 _STAGE_NAME = re.compile(r"[\w-]+")
-_TOP_LEVEL_KEYS = ("any_input", "description", "stages")
-# Aliases let a few lines stand for billions of values.
-_MAX_VALUES = 20_000
-# As in YAML 1.2. PyYAML takes 1e-3 for text, and 010 for eight.
+_TOP_LEVEL_KEYS = ("any_input", "description", "fallback", "stages")
+# As in YAML 1.2. PyYAML takes 1e-3 for text, 010 for eight and 1:30 for ninety.
 _DECIMAL = re.compile(r"[-+]?[0-9]+")
-_EXPONENTIAL = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)[eE][-+]?[0-9]+")
+_EXPONENTIAL = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)[eE][-+]?[0-9]+")
+_NUMBER_TAGS = ("tag:yaml.org,2002:int", "tag:yaml.org,2002:float")
+_LONGEST_NUMBER = 100
 _INVISIBLE = {"\t": "a tab", "\xa0": "a no-break space"}
 
 
@@ -45,7 +46,8 @@ def dump_pipeline(description: PipelineDescription) -> str:
             wiring["inputs"] = list(stage.inputs)
         entries.append({stage.stage: {**wiring, **stage.parameters}})
         previous = stage.name
-    document = {"any_input": True, "stages": entries} if description.any_input else entries
+    options = {key: value for key in ("any_input", "fallback") if (value := getattr(description, key))}
+    document = {**options, "stages": entries} if options else entries
     return yaml.safe_dump(document, sort_keys=False, default_flow_style=None, width=200, allow_unicode=True)
 
 
@@ -71,15 +73,14 @@ class _Parser:
 
     def __init__(self, text: str, origin: str) -> None:
         self._origin = origin
-        self._loader = yaml.SafeLoader(text)
+        self._loader = BoundedLoader(text, origin)
         self._root = self._loader.get_single_node()
-        self._values_left = _MAX_VALUES
 
     def document(self) -> Any:
         return None if self._root is None else self._value(self._root)
 
     def pipeline(self) -> PipelineDescription:
-        node, summary, any_input = self._root, "", False
+        node, summary, any_input, fallback = self._root, "", False, None
         if isinstance(node, yaml.MappingNode):
             entries = self._entries(node)
             for key, (key_node, _) in entries.items():
@@ -89,6 +90,9 @@ class _Parser:
             any_input = self._value(entries["any_input"][1]) if "any_input" in entries else False
             if not isinstance(any_input, bool):
                 raise self._error(entries["any_input"][1], "'any_input' must be true or false")
+            fallback = self._value(entries["fallback"][1]) if "fallback" in entries else None
+            if fallback is not None and not (isinstance(fallback, str) and fallback.strip()):
+                raise self._error(entries["fallback"][1], "'fallback' must be the name of a pipeline")
             node = entries["stages"][1] if "stages" in entries else None
         if not isinstance(node, yaml.SequenceNode):
             raise PipelineError(f"{self._origin}: a pipeline is a list of stages, alone or under the key 'stages'")
@@ -98,7 +102,7 @@ class _Parser:
             if stage.name in stages or stage.name == SOURCE:
                 raise stage.error("that name is taken; give this stage its own with 'name:'")
             stages[stage.name] = stage
-        return PipelineDescription(tuple(stages.values()), summary, any_input)
+        return PipelineDescription(tuple(stages.values()), summary, any_input, fallback=fallback)
 
     def _stage(self, node: yaml.Node, previous: str) -> StageDescription:
         entries: dict[str, tuple[yaml.Node, yaml.Node]] = {}
@@ -134,18 +138,19 @@ class _Parser:
         return entries
 
     def _value(self, node: yaml.Node) -> Any:
-        self._values_left -= 1
-        if self._values_left < 0:
-            raise self._error(node, f"the pipeline expands to more than {_MAX_VALUES} values")
         if isinstance(node, yaml.MappingNode):
             return {key: self._value(value) for key, (_, value) in self._entries(node).items()}
         if isinstance(node, yaml.SequenceNode):
             return [self._value(item) for item in node.value]
+        if node.tag in _NUMBER_TAGS and len(node.value) > _LONGEST_NUMBER:
+            raise self._error(node, f"a number of {len(node.value)} characters is too long")
         if self._is_bare(node) and _DECIMAL.fullmatch(node.value):
             return int(node.value)
         if self._is_bare(node) and _EXPONENTIAL.fullmatch(node.value):
             return float(node.value)
-        return self._loader.construct_object(node)
+        if node.tag in _NUMBER_TAGS and ":" in node.value:
+            return node.value
+        return self._loader.construct_object(node, deep=True)
 
     @staticmethod
     def _is_bare(node: yaml.Node) -> bool:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -83,6 +84,11 @@ class ReconBuffer:
     @property
     def nbytes(self) -> int:
         return self._held.nbytes + self.headers.nbytes
+
+    @property
+    def samples(self) -> Sequence[Array]:
+        """In the form that is at hand, so that neither is made from the other."""
+        return self._held.blocks if isinstance(self._held, PackedLines) else [self._held]
 
     @property
     def _held(self) -> Array | PackedLines:

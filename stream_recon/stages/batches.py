@@ -1,6 +1,5 @@
 """Helpers for stages that take readouts."""
 
-import cmath
 import itertools
 from collections.abc import Iterator
 
@@ -9,6 +8,7 @@ import numpy as np
 from stream_recon.model.arrays import Array
 from stream_recon.model.errors import DataError
 from stream_recon.model.messages import Readouts, Text
+from stream_recon.model.screening import faulty_lines
 
 
 def runs(readouts: Readouts, *keys: Array) -> Iterator[Readouts]:
@@ -27,17 +27,8 @@ def part_of(readouts: Readouts, lines: slice) -> Readouts:
 
 
 def require_finite(readouts: Readouts) -> None:
-    # The sum of squares takes one quick pass. It can also overflow, so it only tells when to look closer.
-    if cmath.isfinite(np.vdot(readouts.data, readouts.data)):
-        return
-    finite = np.isfinite(readouts.data).all(axis=(1, 2))
-    if not finite.all():
-        header = readouts.headers[finite.argmin()]
-        index = header["idx"]
-        raise DataError(
-            f"readout {header['scan_counter']} (line {index['kspace_encode_step_1']}, slice {index['slice']}) "
-            "holds NaN or infinite samples"
-        )
+    for _, problem in faulty_lines(readouts):
+        raise DataError(problem)
 
 
 class WarnOnce:

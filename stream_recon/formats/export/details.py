@@ -7,11 +7,9 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from defusedxml import ElementTree
-
 from stream_recon.formats.export.geometry import Geometry
 from stream_recon.formats.export.series import Block
-from stream_recon.formats.header_reader import parse_header
+from stream_recon.formats.header_reader import header_tree, parse_header
 from stream_recon.formats.image_records import PIPELINE, VERSION, meta_numbers
 from stream_recon.model.messages import Image
 from stream_recon.version import __version__
@@ -39,9 +37,9 @@ class ScanDetails:
         if not header_xml:
             return cls()
         header = parse_header(header_xml)
-        root = ElementTree.fromstring(header.xml)
+        _, root = header_tree(header.xml)
         lists = {
-            name: [number(item.text or "") for item in root.findall(f"{{*}}sequenceParameters/{{*}}{tag}")]
+            name: [number(item.text or "") for item in root.findall(f"sequenceParameters/{tag}")]
             for name, tag in _PER_CONTRAST.items()
         }
         return cls(header.fields, lists)

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,12 +11,12 @@ import numpy as np
 from stream_recon.model.arrays import Array, read_only
 from stream_recon.model.errors import DataError
 from stream_recon.model.header import Limit, ScanHeader
+from stream_recon.model.limits import require_within
 from stream_recon.model.sampling import Lattice, Sampling
 from stream_recon.numerics.sampling import analyse_sampling
 
 Row = tuple[int, int]
 
-_MAX_LINES = 1 << 24
 _REMEMBERED_PATTERNS = 16
 
 
@@ -52,8 +53,7 @@ class Grid:
     def _lay_out(self, z: _Axis, y: _Axis) -> None:
         self._z, self._y = z, y
         self.shape = (z.size, y.size)
-        if z.size * y.size > _MAX_LINES:
-            raise DataError(f"the header asks for {y.size} x {z.size} lines, more than any scan has")
+        require_within("kspace_lines", z.size * y.size, f"the header asks for {y.size} x {z.size} lines", DataError)
         self.centre = (z.size // 2, y.size // 2)
         self.limits = np.zeros(self.shape, bool)
         self.limits[z.limits, y.limits] = True
@@ -120,6 +120,6 @@ def _declared_reference_lines(header: ScanHeader, three_dimensional: bool) -> in
     for prefix in ("EmbeddedRefLines", "RefLines"):
         names = [f"{prefix}E1", f"{prefix}E2"][: 1 + three_dimensional]
         values = [header.user_parameters.get(name, "") for name in names]
-        if all(value.isdecimal() and int(value) for value in values):
-            return int(np.prod([int(value) for value in values]))
+        if all(value.isdecimal() and len(value) < 6 and int(value) for value in values):
+            return math.prod(map(int, values))
     return None
