@@ -12,6 +12,7 @@ from .api.scans import send as send
 from .api.scans import simulate as simulate
 from .api.scans import stream as stream
 from .api.sources import open_scan as open_scan
+from .formats.dump import read_dump as read_dump
 from .formats.hdf5_reader import read_images as read_images
 from .formats.inputs.recording import TruncatedError as TruncatedError
 from .formats.noise_store import NoiseStore as NoiseStore
@@ -89,4 +90,5 @@ from .stages.batches import require_finite as require_finite
 from .stages.batches import runs as runs
 from .stages.noise import Prewhiten as Prewhiten
 from .stages.recognition import require_supported as require_supported
+from .version import API_VERSION as API_VERSION
 from .version import __version__ as __version__

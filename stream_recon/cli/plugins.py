@@ -1,9 +1,7 @@
 """stream-recon plugins"""
 
-import inspect
-import json
 import textwrap
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -13,7 +11,6 @@ from stream_recon.cli.console import printable, say
 if TYPE_CHECKING:
     from stream_recon.graph.contracts import Component
 
-_BOUNDS = {"minimum": ">=", "exclusiveMinimum": ">", "maximum": "<=", "exclusiveMaximum": "<"}
 _WIDTH = 110
 
 
@@ -23,6 +20,7 @@ def plugins(
 ) -> None:
     """List the stages, calibrators, reconstructors, combiners and metrics, or explain one."""
     from stream_recon.graph.contracts import KINDS
+    from stream_recon.graph.explanation import documentation
     from stream_recon.graph.names import unknown
     from stream_recon.graph.registry import Registry
     from stream_recon.model.errors import PluginError
@@ -36,7 +34,7 @@ def plugins(
         for kind, components in by_kind.items():
             print(f"{kind}s")
             for key, component in components.items():
-                print(printable(f"  {key:<{width}}  {_documentation(component).splitlines()[0]}"))
+                print(printable(f"  {key:<{width}}  {documentation(component).splitlines()[0]}"))
         print("\n'stream-recon plugins NAME' explains one, with its parameters.")
         return
     matches = [components[name] for components in by_kind.values() if name in components]
@@ -45,31 +43,13 @@ def plugins(
     print("\n\n".join(printable(_explain(component, registry.origins[component])) for component in matches))
 
 
-def _documentation(component: "type[Component]") -> str:
-    return inspect.cleandoc(component.__doc__ or "") or "(no description)"
-
-
 def _explain(component: "type[Component]", origin: str) -> str:
-    lines = [f"{component.kind} {component.name}, from {origin}", "", _documentation(component), ""]
-    for relation in ("takes", "makes", "produces", "accepts"):
-        if kinds := getattr(component, relation, None):
-            names = [kind.__name__ for kind in (kinds if isinstance(kinds, tuple) else [kinds])]
-            lines.append(f"{relation}: {', '.join(names)}")
-    schema = component.model_json_schema()
-    lines.append("parameters:" if schema["properties"] else "parameters: none")
-    for key, field in schema["properties"].items():
-        default = "required" if key in schema.get("required", ()) else f"default {json.dumps(field.get('default'))}"
-        lines.append(f"  {key}: {_type_of(field)}; {default}")
-        lines += textwrap.wrap(field.get("description", ""), _WIDTH, initial_indent=" " * 6, subsequent_indent=" " * 6)
+    from stream_recon.graph.explanation import documentation, parameters_of, relations
+
+    lines = [f"{component.kind} {component.name}, from {origin}", "", documentation(component), ""]
+    lines += relations(component)
+    lines.append("parameters:" if component.model_fields else "parameters: none")
+    for name, values, default, help_text in parameters_of(component):
+        lines.append(f"  {name}: {values}; {'required' if default is None else f'default {default}'}")
+        lines += textwrap.wrap(help_text, _WIDTH, initial_indent=" " * 6, subsequent_indent=" " * 6)
     return "\n".join(lines)
-
-
-def _type_of(schema: dict[str, Any]) -> str:
-    if "anyOf" in schema:
-        return " or ".join(map(_type_of, schema["anyOf"]))
-    if "enum" in schema or "const" in schema:
-        return " | ".join(map(str, schema.get("enum") or [schema["const"]]))
-    if "items" in schema:
-        return f"list of ({_type_of(schema['items'])})"
-    bounds = [f"{sign} {schema[key]:g}" for key, sign in _BOUNDS.items() if key in schema]
-    return " ".join([schema.get("type", "name"), ", ".join(bounds)]).strip()

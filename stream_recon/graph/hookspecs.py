@@ -1,6 +1,7 @@
 """The hooks through which a plugin module offers things. Both are optional.
 
 A module is a plugin if an entry point in the group `stream_recon` names it, or if it is given with `--plugin`.
+If it sets `STREAM_RECON_API`, it is loaded only by a stream-recon with that `API_VERSION`.
 """
 
 from collections.abc import Iterable

@@ -1,18 +1,20 @@
 """Finding plugins, and looking up their components and pipelines by name."""
 
+import functools
 import inspect
 import itertools
 import sys
 import traceback
 import uuid
 from collections.abc import Iterable
-from importlib.metadata import entry_points
+from importlib.metadata import Distribution, EntryPoint, entry_points
 from pathlib import Path
 from types import ModuleType
 
 import pluggy
 
 from stream_recon.graph import hookspecs
+from stream_recon.graph.conformance import check_api_version, check_class
 from stream_recon.graph.contracts import KINDS, Component
 from stream_recon.graph.names import unknown
 from stream_recon.model.errors import PipelineError, PluginError, describe
@@ -20,7 +22,6 @@ from stream_recon.model.errors import PipelineError, PluginError, describe
 Plugin = str | Path | ModuleType | type[Component]
 
 YAML_SUFFIXES = (".yaml", ".yml")
-_REQUIRED_ATTRIBUTES = {"stage": ("takes", "makes"), "calibrator": ("produces",)}
 
 
 class FileModule(ModuleType):
@@ -49,7 +50,7 @@ def _shipped_pipelines() -> Path:
 class Registry:
     """The installed plugins, and `plugins`: Python files, modules or component classes.
 
-    An installed plugin that fails to load is noted in `problems` and does not stop the others.
+    An installed plugin that fails to load is noted in `problems`, adds nothing, and does not stop the others.
     """
 
     def __init__(self, plugins: Iterable[Plugin] = (), pipeline_folders: Iterable[Path] = ()) -> None:
@@ -57,9 +58,9 @@ class Registry:
         self.origins: dict[type[Component], str] = {}
         self._components: dict[str, dict[str, type[Component]]] = {base.kind: {} for base in KINDS}
         self._folders = [_shipped_pipelines()]
-        for entry in sorted(entry_points(group=hookspecs.PROJECT), key=lambda entry: entry.value):
+        for entry in sorted(entry_points(group=hookspecs.PROJECT), key=_built_in_first):
             try:
-                self._add_module(entry.load(), entry.value)
+                self._add_module(entry.load(), entry.value, installed=True)
             except (Exception, SystemExit) as error:
                 self.problems.append(f"plugin '{entry.name}' ({entry.value}) was not loaded: {describe(error)}")
         for plugin in dict.fromkeys(plugins):
@@ -81,14 +82,11 @@ class Registry:
 
     def pipelines(self) -> dict[str, Path]:
         """YAML files by their stem, chains with their .xml. A later folder's file replaces an earlier one's."""
-        files = [path for folder in self._folders for path in sorted(folder.glob("*"))]
-        pipelines = {path.stem: path for path in files if path.suffix in YAML_SUFFIXES}
-        chains = {path.name: path for path in files if path.suffix == ".xml"}
-        return dict(sorted(pipelines.items()) + sorted(chains.items()))
+        return _pipelines_in(self._folders)
 
     def _add_plugin(self, plugin: Plugin) -> None:
         if isinstance(plugin, type):
-            self._add_component(plugin, plugin.__module__)
+            self._add_components([plugin], plugin.__module__)
             return
         origin = plugin.__name__ if isinstance(plugin, ModuleType) else str(plugin)
         try:
@@ -98,7 +96,10 @@ class Registry:
             place = f", line {lines[-1]}" if lines else ""
             raise PluginError(f"cannot load plugin {origin}{place}: {describe(error)}") from error
 
-    def _add_module(self, module: ModuleType, origin: str) -> None:
+    def _add_module(self, module: ModuleType, origin: str, installed: bool = False) -> None:
+        if not isinstance(module, ModuleType):
+            raise PluginError("its entry point must name a module, with nothing after a colon")
+        check_api_version(module)
         manager = pluggy.PluginManager(hookspecs.PROJECT)
         manager.add_hookspecs(hookspecs)
         manager.register(module, origin)
@@ -107,21 +108,43 @@ class Registry:
         folders = [Path(folder) for folder in itertools.chain(*manager.hook.stream_recon_pipeline_folders())]
         if not components and not folders:
             raise PluginError("it defines no stage, calibrator, reconstructor, combiner or metric that sets a `name`")
-        for component in components:
-            self._add_component(component, origin)
+        if absent := [folder for folder in folders if not folder.is_dir()]:
+            raise PluginError(f"its pipeline folder {absent[0]} does not exist")
+        # Installing a package must not change what a known name does.
+        if installed and folders and (taken := sorted(_pipelines_in(folders).keys() & self.pipelines().keys())):
+            raise PluginError(f"the pipeline name '{taken[0]}' is taken by {self.pipelines()[taken[0]]}")
+        self._add_components(components, origin)
         self._folders.extend(folders)
 
-    def _add_component(self, component: type[Component], origin: str) -> None:
-        if not (isinstance(component, type) and issubclass(component, KINDS)):
-            raise PluginError(f"{component!r} is not a stage, calibrator, reconstructor, combiner or metric")
-        required = ("name", *_REQUIRED_ATTRIBUTES.get(component.kind, ()))
-        lacking = [name for name in required if not hasattr(component, name)] + sorted(component.__abstractmethods__)
-        if lacking:
-            raise PluginError(f"{component.kind} {component.__name__} must define {', '.join(lacking)}")
-        holder = self._components[component.kind].setdefault(component.name, component)
-        if holder is not component:
-            raise PluginError(f"the {component.kind} name '{component.name}' is taken by {self.origins[holder]}")
-        self.origins[component] = origin
+    def _add_components(self, components: list[type[Component]], origin: str) -> None:
+        """All or none."""
+        claimed: dict[tuple[str, str], type[Component]] = {}
+        for component in components:
+            check_class(component)
+            kind, name = component.kind, component.name
+            holder = self._components[kind].get(name) or claimed.setdefault((kind, name), component)
+            if holder is not component:
+                raise PluginError(f"the {kind} name '{name}' is taken by {self.origins.get(holder, holder.__name__)}")
+        for (kind, name), component in claimed.items():
+            self._components[kind][name], self.origins[component] = component, origin
+
+
+def _built_in_first(entry: EntryPoint) -> tuple[bool, str]:
+    """So that in a clash of names it is the newcomer that is refused."""
+    return not _is_built_in(entry.dist), entry.value
+
+
+@functools.lru_cache(1)
+def _is_built_in(distribution: Distribution | None) -> bool:
+    """Cached because each look at the name parses the package's metadata."""
+    return distribution is not None and distribution.name == "stream-recon"
+
+
+def _pipelines_in(folders: Iterable[Path]) -> dict[str, Path]:
+    files = [path for folder in folders for path in sorted(folder.glob("*"))]
+    pipelines = {path.stem: path for path in files if path.suffix in YAML_SUFFIXES}
+    chains = {path.name: path for path in files if path.suffix == ".xml"}
+    return dict(sorted(pipelines.items()) + sorted(chains.items()))
 
 
 def _classes_in(module: ModuleType) -> list[type[Component]]:

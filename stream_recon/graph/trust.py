@@ -10,9 +10,9 @@ DEFAULT_MODULES = ("gadgetron.examples",)
 
 
 class Need(NamedTuple):
-    """`target` is a module's dotted name, or host:port."""
+    """`target` is a module's dotted name, host:port, or a file to write."""
 
-    kind: Literal["module", "program", "address"]
+    kind: Literal["module", "program", "address", "file"]
     target: str = ""
 
 
@@ -26,6 +26,8 @@ class Trust:
 
     def check(self, stage: str, needs: Iterable[Need]) -> None:
         for kind, target in needs:
+            if kind == "file":
+                raise PipelineError(f"stage '{stage}' would write a file, which a server never does for a client")
             if kind == "module":
                 allowed = any(f"{target}.".startswith(f"{module}.") for module in (*DEFAULT_MODULES, *self.modules))
                 action, option = f"import the module {target}", f"--allow-module {target}"

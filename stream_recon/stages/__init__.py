@@ -5,6 +5,7 @@ from stream_recon.stages.calibrate import Calibrate
 from stream_recon.stages.choose import Choose
 from stream_recon.stages.combine import Combine
 from stream_recon.stages.compress import Compress
+from stream_recon.stages.dump import Dump
 from stream_recon.stages.finish import Finish
 from stream_recon.stages.measure import Measure
 from stream_recon.stages.noise import Prewhiten
@@ -21,6 +22,7 @@ __all__ = [
     "Choose",
     "Combine",
     "Compress",
+    "Dump",
     "Finish",
     "Measure",
     "PartialFourier",

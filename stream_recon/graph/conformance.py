@@ -1,0 +1,67 @@
+"""Whether a plugin's module and classes fit this version of the API, judged without running them."""
+
+import inspect
+import re
+from types import ModuleType
+from typing import Any
+
+from stream_recon.graph.contracts import KINDS
+from stream_recon.model.errors import PluginError
+from stream_recon.model.messages import Calibration, Message
+from stream_recon.version import API_VERSION
+
+_NAME = re.compile(r"[\w-]+")
+_REQUIRED_ATTRIBUTES = {"stage": ("takes", "makes"), "calibrator": ("produces",)}
+
+
+def check_api_version(module: ModuleType) -> None:
+    wanted = vars(module).get("STREAM_RECON_API", API_VERSION)
+    if wanted != API_VERSION:
+        advice = "update stream-recon" if isinstance(wanted, int) and wanted > API_VERSION else "update the plugin"
+        raise PluginError(
+            f"it was written for plugin API {wanted!r:.20}, but this is plugin API {API_VERSION}: {advice}"
+        )
+
+
+def check_class(component: Any) -> None:
+    if not (isinstance(component, type) and issubclass(component, KINDS)):
+        raise PluginError(f"{component!r} is not a stage, calibrator, reconstructor, combiner or metric")
+    subject = f"{component.kind} {component.__name__}"
+    required = ("name", *_REQUIRED_ATTRIBUTES.get(component.kind, ()))
+    if lacking := [name for name in required if not hasattr(component, name)] + sorted(component.__abstractmethods__):
+        raise PluginError(f"{subject} must define {', '.join(lacking)}")
+    if not (isinstance(component.name, str) and _NAME.fullmatch(component.name)):
+        raise PluginError(f"{subject}: `name` may hold letters, digits, '_' and '-', unlike {component.name!r:.80}")
+    if problem := _wrong_declaration(component) or _wrong_signature(component):
+        raise PluginError(f"{subject}: {problem}")
+
+
+def _derives(value: Any, base: type) -> bool:
+    return isinstance(value, type) and issubclass(value, base)
+
+
+def _wrong_declaration(component: Any) -> str:
+    for name in ("takes", "makes") if component.kind == "stage" else ():
+        kinds = getattr(component, name)
+        if not (isinstance(kinds, tuple) and all(_derives(kind, Message) for kind in kinds)):
+            return f"`{name}` must be a tuple of message types, like (Image,)"
+    if component.kind == "calibrator" and not _derives(component.produces, Calibration):
+        return "`produces` must be a subclass of Calibration"
+    if component.kind == "reconstructor" and not _derives(component.accepts or Calibration, Calibration):
+        return "`accepts` must be a subclass of Calibration, or None"
+    return ""
+
+
+def _wrong_signature(component: Any) -> str:
+    base = next(kind for kind in KINDS if issubclass(component, kind))
+    for name, declared in vars(base).items():
+        if name.startswith(("_", "model_")) or not inspect.isfunction(declared):
+            continue
+        own = inspect.getattr_static(component, name, declared)
+        if own is not declared and inspect.isfunction(own):
+            arguments = list(inspect.signature(declared).parameters)
+            try:
+                inspect.signature(own, follow_wrapped=False).bind(*arguments)
+            except TypeError:
+                return f"write its method as {name}({', '.join(arguments)})"
+    return ""
