@@ -18,8 +18,9 @@ from stream_recon.formats.inputs.recording import FileScan, TruncatedError
 from stream_recon.formats.outputs import open_outputs
 from stream_recon.formats.wire import Id, text_message
 from stream_recon.graph.cluster import open_executor
+from stream_recon.graph.fallback import with_fallback
 from stream_recon.graph.loading import DEFAULT_PIPELINE, is_pipeline_file, load_pipeline, read_pipeline_text
-from stream_recon.graph.plan import Plan, make_plan
+from stream_recon.graph.plan import Plan, make_plan, plan_fallback
 from stream_recon.graph.registry import Plugin, Registry
 from stream_recon.graph.runner import Run
 from stream_recon.model.errors import ClusterError, DataError, PipelineError
@@ -35,13 +36,20 @@ logger = getLogger("stream_recon")
 
 
 def plan_pipeline(
-    pipeline: str | Path = DEFAULT_PIPELINE, settings: Mapping[str, Any] | None = None, plugins: Iterable[Plugin] = ()
+    pipeline: str | Path = DEFAULT_PIPELINE,
+    settings: Mapping[str, Any] | None = None,
+    plugins: Iterable[Plugin] = (),
+    fallback: str | Path | None = None,
 ) -> Plan:
-    """Load and check a pipeline, given by name or path. `settings` are like {"calibrate.weight": 0.01}."""
+    """Load and check a pipeline, given by name or path. `settings` are like {"calibrate.weight": 0.01}.
+
+    `fallback` takes over if a stage fails, unless the pipeline names one of its own.
+    """
     registry = Registry(plugins)
     for problem in registry.problems:
         logger.warning("%s", problem)
-    return make_plan(load_pipeline(pipeline, registry).with_settings(settings or {}), registry)
+    plan = make_plan(load_pipeline(pipeline, registry).with_settings(settings or {}), registry)
+    return plan.backed_by(None if fallback is None else plan_fallback(fallback, registry))
 
 
 def stream(
@@ -55,6 +63,7 @@ def stream(
     workers: int | None = None,
     memory: str | int | None = None,
     noise_file: str | Path | None = None,
+    fallback: str | Path | None = None,
     **options: Any,
 ) -> Generator[Image, None, None]:
     """Yield each image as soon as it is ready. Texts go to the logger `stream_recon`. `options`: see `open_scan`.
@@ -66,15 +75,15 @@ def stream(
     if executor and (scheduler is not None or workers is not None):
         raise ClusterError("give either an executor, or a scheduler or workers")
     plugins = list(plugins)
-    plan, scan = plan_pipeline(pipeline, settings, plugins), open_scan(source, **options)
+    plan, scan = plan_pipeline(pipeline, settings, plugins, fallback), open_scan(source, **options)
     noise = noise_store(noise_file, scan)
     budget = Budget(None if memory is None else parse_size(memory))
 
-    def outputs(whole: Scan) -> Generator[Message, None, None]:
-        with budget.admit(whole, plan) as admitted, open_executor(scheduler, workers, plugins) as cluster:
-            yield from Run(plan, admitted, wanted=(Image, Text), executor=cluster or executor, noise=noise)
+    def outputs(chosen: Plan, whole: Scan) -> Generator[Message, None, None]:
+        with budget.admit(whole, chosen) as admitted, open_executor(scheduler, workers, plugins) as cluster:
+            yield from Run(chosen, admitted, wanted=(Image, Text), executor=cluster or executor, noise=noise)
 
-    return _images(scan, outputs)
+    return _images(scan, lambda whole: with_fallback(plan, whole, outputs))
 
 
 def reconstruct(source: Source, pipeline: str | Path = DEFAULT_PIPELINE, **options: Any) -> list[Image]:

@@ -1,7 +1,7 @@
 """Reconstructing one file for `run`."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,10 +13,12 @@ from stream_recon.api.truncation import Salvage
 from stream_recon.cli.console import counted, say
 from stream_recon.cli.reporting import Reporter, open_input, report_written
 from stream_recon.formats.outputs import open_outputs
+from stream_recon.graph.fallback import with_fallback
+from stream_recon.graph.jobs import Timing
 from stream_recon.graph.plan import Plan, may_include
 from stream_recon.graph.runner import Run
 from stream_recon.model.errors import DataError
-from stream_recon.model.messages import Image, Measurement, Text, Waveform
+from stream_recon.model.messages import Image, Measurement, Message, Scan, Text, Waveform
 from stream_recon.stages.memory import Budget
 
 
@@ -44,17 +46,25 @@ class Replay:
         if self.replicas:
             # A pipe can be read only once.
             whole = replace(whole, messages=list(whole.messages))
-        with salvage.reporting(), self.budget.admit(whole, plan) as admitted:
-            running = Run(
-                plan,
-                reporter.watching(admitted),
-                wanted=(Image, Measurement, Text, Waveform),
-                executor=self.executor,
-                on_progress=reporter.show_progress,
-                noise=library,
-            )
+        timings: dict[str, Timing] = {}
+
+        def start(chosen: Plan, part: Scan) -> Generator[Message, None, None]:
+            nonlocal timings
+            with self.budget.admit(part, chosen) as admitted:
+                running = Run(
+                    chosen,
+                    reporter.watching(admitted),
+                    wanted=(Image, Measurement, Text, Waveform),
+                    executor=self.executor,
+                    on_progress=reporter.show_progress,
+                    noise=library,
+                )
+                timings = running.timings
+                yield from running
+
+        with salvage.reporting():
             with open_outputs(paths, scan.header.xml, self.inputs, self.overwrite, format, plan.text) as outputs:
-                reporter.collect(iter(running), outputs)
+                reporter.collect(with_fallback(plan, whole, start), outputs)
                 if salvage.cut and not outputs.images:
                     raise DataError("no image is complete")
                 if salvage.cut and in_batch:
@@ -69,8 +79,8 @@ class Replay:
                     maps = replica_maps(plan, whole, library, self.replicas, 0, reporter.show_progress, self.executor)
                     reporter.collect(maps, outputs)
             if self.verbose:
-                width = max(map(len, running.timings))
-                for name, timing in running.timings.items():
+                width = max(map(len, timings))
+                for name, timing in timings.items():
                     say(f"{name:<{width}} {timing.seconds:7.3f} s  {counted(timing.messages, 'message')}")
             report_written(outputs, time.perf_counter() - began)
 

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 
 from stream_recon.gadgetron.lines import batched
-from stream_recon.model.feedback import checkpoint
+from stream_recon.model.feedback import raise_if_cancelled
 from stream_recon.model.messages import Message, Readouts
 
 POLL_SECONDS = 0.05
@@ -30,7 +30,7 @@ class Mailbox:
         self._error: BaseException | None = None
 
     def raise_if_cancelled(self) -> None:
-        self._run.copy().run(checkpoint)
+        self._run.copy().run(raise_if_cancelled)
 
     def wait_for(self, condition: Callable[[], object]) -> None:
         """Call it while holding `changed`."""

@@ -5,11 +5,11 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, wait
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar, cast
 
-from stream_recon.model.feedback import Watcher, checkpoint, watched_by
+from stream_recon.model.feedback import Watcher, checkpoint, raise_if_cancelled, watched_by
 from stream_recon.numerics.threads import core_count
 
 _T = TypeVar("_T")
@@ -72,7 +72,7 @@ class Job(Generic[_T]):
 
     def result(self) -> _T:
         while not wait([self.future], CANCEL_POLL_SECONDS).done:
-            checkpoint()
+            raise_if_cancelled()
         return self.convert(self.future.result()[0])
 
     def outputs(self) -> Iterable[Any]:
@@ -88,7 +88,10 @@ class Job(Generic[_T]):
 class Jobs:
     """Submits one stage's work, and accounts for its time."""
 
-    def __init__(self, executor: Executor, watcher: Watcher, timing: Timing) -> None:
+    def __init__(
+        self, executor: Executor, watcher: Watcher, timing: Timing, at_work: AbstractContextManager[None] | None = None
+    ) -> None:
+        self._at_work = at_work or nullcontext()
         self._executor = executor
         self._watcher = watcher
         self._timing = timing
@@ -104,9 +107,13 @@ class Jobs:
             with watched_by(self._watcher):
                 sent = executor.send(_timed, None, _whole, function, *arguments)
         start = executor.keep if isinstance(executor, Cluster) else executor.submit
-        future = sent or start(_timed, self._watcher, function, *arguments)
+        future = sent or start(self._work, function, *arguments)
         future.add_done_callback(self._account)
         return Job(future, lambda value: value, _SENT_JOB_BYTES if sent else None)
+
+    def _work(self, function: Callable[..., _T], *arguments: Any) -> tuple[_T, float]:
+        with self._at_work:
+            return _timed(self._watcher, function, *arguments)
 
     def _account(self, future: "Future[tuple[Any, float]]") -> None:
         if not future.cancelled() and future.exception() is None:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from stream_recon.graph.jobs import CANCEL_POLL_SECONDS, JOB_THREAD, Job, Jobs
-from stream_recon.model.feedback import checkpoint
+from stream_recon.model.feedback import raise_if_cancelled
 from stream_recon.model.messages import Message
 
 _Step = Future[tuple[list[Message], float]]
@@ -26,7 +26,7 @@ class Lanes:
     def submit(self, lane: Hashable, step: Callable[[], Iterable[Message]]) -> Job[list[Message]]:
         """Waits while too many steps are unfinished or have messages that were not yet taken."""
         while not self._room.acquire(timeout=CANCEL_POLL_SECONDS):
-            checkpoint()
+            raise_if_cancelled()
         future: _Step = Future()
         context = contextvars.copy_context()
         self._last[lane] = self._threads.submit(context.run, self._take, self._last.get(lane), step, future)

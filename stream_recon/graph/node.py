@@ -3,7 +3,9 @@
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
+from stream_recon.graph.activity import AtWork
 from stream_recon.graph.channel import Channel
 from stream_recon.graph.contracts import Context, Output, Stage
 from stream_recon.graph.inbox import End, Inbox, Item, Mark, size_of
@@ -13,6 +15,7 @@ from stream_recon.model.messages import Message, Readouts, Text
 
 # Below this, waking a thread costs more than it gains.
 _SMALL_BYTES = 2 << 20
+_NO_MORE: Any = object()
 
 
 class Brisk:
@@ -52,6 +55,7 @@ class Node:
         inbox: Inbox,
         pending: Channel[Item | Job[object]],
         timing: Timing,
+        at_work: AtWork,
         fail: Callable[[BaseException], End],
     ) -> None:
         self.outlet = Outlet(context.name)
@@ -60,13 +64,15 @@ class Node:
         self._inbox = inbox
         self._pending = pending
         self._timing = timing
+        self._at_work = at_work
         self._fail = fail
         self._failed = False
         self._brisk = isinstance(stage, Brisk)
 
     def work(self) -> None:
         try:
-            self._stage.start(self._context)
+            with self._at_work:
+                self._stage.start(self._context)
             self._inbox.shortcut = self._shortcut
             for item in self._inbox:
                 if self._failed:
@@ -133,14 +139,19 @@ class Node:
     def _timed(self, call: Callable[[], Iterable[Output]]) -> Iterator[Output]:
         """Leaves out the time spent waiting for room downstream."""
         began = time.perf_counter()
-        outputs: object = call()
+        with self._at_work:
+            outputs: object = call()
         if isinstance(outputs, Message) or not isinstance(outputs, Iterable):
             raise PluginError(f"it must yield its messages, but returned {type(outputs).__name__}")
-        for output in outputs:
+        remaining = iter(outputs)
+        while True:
+            with self._at_work:
+                output = next(remaining, _NO_MORE)
             self._timing.stage_seconds += time.perf_counter() - began
+            if output is _NO_MORE:
+                return
             yield output
             began = time.perf_counter()
-        self._timing.stage_seconds += time.perf_counter() - began
 
     def _emit_next(self) -> bool:
         item = self._pending.get()

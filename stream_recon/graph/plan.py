@@ -3,17 +3,19 @@
 import graphlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from stream_recon.graph.contracts import Stage
 from stream_recon.graph.description import SOURCE, PipelineDescription, StageDescription
+from stream_recon.graph.loading import load_named_pipeline, load_pipeline
 from stream_recon.graph.names import unknown
 from stream_recon.graph.parameters import build_stage, stage_parameters
 from stream_recon.graph.pipeline_yaml import dump_pipeline
 from stream_recon.graph.registry import Registry
 from stream_recon.model.errors import PipelineError, describe
+from stream_recon.model.limits import require_within
 from stream_recon.model.messages import Message, Readouts, Text, Waveform
 
-MAX_STAGES = 200
 _SOURCE_MAKES: frozenset[type[Message]] = frozenset({Readouts, Waveform, Text})
 
 
@@ -35,6 +37,19 @@ class Plan:
     makes: frozenset[type[Message]]
     text: str
     description: PipelineDescription
+    fallback: "Fallback | None" = None
+
+    def backed_by(self, fallback: "Fallback | None") -> "Plan":
+        """The pipeline's own fallback comes first."""
+        return replace(self, fallback=self.fallback or fallback)
+
+
+@dataclass(frozen=True)
+class Fallback:
+    """The pipeline that takes over from a failed one. It has no fallback of its own."""
+
+    name: str
+    plan: Plan
 
 
 def may_include(kinds: Iterable[type[Message]], wanted: type[Message]) -> bool:
@@ -42,8 +57,24 @@ def may_include(kinds: Iterable[type[Message]], wanted: type[Message]) -> bool:
 
 
 def make_plan(description: PipelineDescription, registry: Registry) -> Plan:
-    if len(description.stages) > MAX_STAGES:
-        raise description.stages[MAX_STAGES].error(f"a pipeline may have at most {MAX_STAGES} stages")
+    plan = _plan_stages(description, registry)
+    if description.fallback is None:
+        return plan
+    return replace(plan, fallback=plan_fallback(description.fallback, registry, may_be_path=False))
+
+
+def plan_fallback(pipeline: str | Path, registry: Registry, may_be_path: bool = True) -> Fallback:
+    """A pipeline's text may come from a client, so a fallback that it names must never open a path."""
+    try:
+        description = load_pipeline(pipeline, registry) if may_be_path else load_named_pipeline(str(pipeline), registry)
+        plan = _plan_stages(replace(description, fallback=None), registry)
+    except PipelineError as error:
+        raise PipelineError(f"the fallback: {error}") from error
+    return Fallback(Path(pipeline).name, plan)
+
+
+def _plan_stages(description: PipelineDescription, registry: Registry) -> Plan:
+    require_within("stages", len(description.stages), "the pipeline has {} stages", PipelineError)
     stages = {item.name: build_stage(item, registry) for item in description.stages}
     classes = [type(stage) for stage in stages.values()]
     ordinals = {name: classes[:index].count(classes[index]) for index, name in enumerate(stages)}

@@ -8,6 +8,7 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
+from stream_recon.graph.activity import Activity, AtWork
 from stream_recon.graph.channel import Channel
 from stream_recon.graph.contracts import Context
 from stream_recon.graph.description import SOURCE
@@ -16,9 +17,10 @@ from stream_recon.graph.jobs import JOB_THREAD, Jobs, Timing, slots_of
 from stream_recon.graph.node import Node, Outlet
 from stream_recon.graph.plan import Plan
 from stream_recon.model.errors import CancelledError, StageError, describe
-from stream_recon.model.feedback import watched_by
+from stream_recon.model.feedback import WAITING, watched_by
 from stream_recon.model.messages import Message, Scan, Text
 from stream_recon.model.noise import NoiseLibrary
+from stream_recon.model.screening import Screen
 from stream_recon.numerics.threads import core_count, single_threaded_blas
 
 QUEUE_BYTES = 8 << 20
@@ -45,6 +47,7 @@ class Run:
         queue_bytes: int = QUEUE_BYTES,
         on_progress: ProgressHandler | None = None,
         noise: NoiseLibrary | None = None,
+        activity: Activity | None = None,
     ) -> None:
         self.timings = {planned.name: Timing() for planned in plan.stages}
         self._plan = plan
@@ -54,6 +57,7 @@ class Run:
         self._queue_bytes = queue_bytes
         self._on_progress = on_progress
         self._noise = noise
+        self._activity = activity or Activity()
         self._channels: list[Channel[Any]] = []
         self._threads: list[threading.Thread] = []
         self._cancelled = threading.Event()
@@ -113,17 +117,17 @@ class Run:
                 outlets[name].connect(inbox, port, wanted)
             return inbox, shared
 
-        for planned in self._plan.stages:
-            name, timing = planned.name, self.timings[planned.name]
+        for index, planned in enumerate(self._plan.stages):
+            name, timing, at_work = planned.name, self.timings[planned.name], AtWork(self._activity, index)
             inbox, shared = connect(planned.inputs, (Message,))
-            jobs = Jobs(executor, functools.partial(self._watch, name), timing)
+            jobs = Jobs(executor, functools.partial(self._watch, name), timing, at_work)
             fed = {later.name: later.stage for later in self._plan.stages if name in later.upstream}
             context = Context(
                 name, self._scan.header, jobs, planned.upstream, planned.ordinal, self._plan.text, self._noise, fed
             )
             self._channels.append(pending := Channel[Any](self._queue_bytes * slots_of(executor)))
             stage = planned.stage.model_copy(deep=True)
-            node = Node(stage, context, inbox, pending, timing, functools.partial(self._fail, name))
+            node = Node(stage, context, inbox, pending, timing, at_work, functools.partial(self._fail, name))
             outlets[name], dominators[name] = node.outlet, shared | {name}
             tasks += [(name, node.work), (name, node.emit)]
         output, _ = connect(self._plan.ends, self._wanted)
@@ -143,11 +147,12 @@ class Run:
         try:
             for note in self._plan.description.notes:
                 outlet.send(Text(note, "WARNING"))
-            messages = iter(self._scan.messages)
+            messages, screen = iter(self._scan.messages), Screen()
             for message in messages:
                 if not isinstance(message, Message):
                     raise TypeError(f"a scan's messages must be Readouts, Waveform or Text, not {type(message)}")
-                outlet.send(message)
+                for passed in screen(message):
+                    outlet.send(passed)
             outlet.send(End())
         except BaseException as error:
             outlet.send(self._fail(SOURCE, error))
@@ -158,6 +163,7 @@ class Run:
     def _watch(self, name: str, done: int, total: int) -> None:
         if self._cancelled.is_set():
             raise CancelledError("the run was cancelled")
+        self._activity.steps += done != WAITING
         if total and self._on_progress:
             self._on_progress(name, done, total)
 

@@ -9,6 +9,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 Watcher = Callable[[int, int], None]
+# In place of the steps done: the caller only waits for other work.
+WAITING = -1
 
 
 @dataclass
@@ -26,6 +28,11 @@ def checkpoint(done: int = 0, total: int = 0) -> None:
     """Call this in long loops: it shows progress, and raises CancelledError once the run has been stopped."""
     if watcher := _watcher.get():
         watcher(done, total)
+
+
+def raise_if_cancelled() -> None:
+    """For loops that wait. Unlike a checkpoint, it does not count as progress."""
+    checkpoint(WAITING)
 
 
 def warn(text: str) -> None:

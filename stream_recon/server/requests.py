@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -12,16 +12,15 @@ from stream_recon.formats.wire import Control, Id, text_message
 from stream_recon.graph.contracts import Component
 from stream_recon.graph.description import PipelineDescription
 from stream_recon.graph.loading import (
-    MAX_PIPELINE_BYTES,
     decode_pipeline,
     find_pipeline,
     load_named_pipeline,
     load_pipeline_text,
 )
 from stream_recon.graph.pipeline_yaml import parse_setting
-from stream_recon.graph.plan import Plan, make_plan
+from stream_recon.graph.plan import Fallback, Plan, make_plan
 from stream_recon.graph.registry import Registry
-from stream_recon.graph.trust import Trust
+from stream_recon.graph.trust import Need, Trust
 from stream_recon.model.errors import PipelineError, StreamReconError
 
 _ORIGIN = "the client's pipeline"
@@ -44,11 +43,12 @@ def settings_in(message: Control) -> dict[str, Any] | None:
 
 @dataclass(frozen=True)
 class Planner:
-    """`default` is the operator's own choice, and is trusted as it stands."""
+    """`default` and `fallback` are the operator's own choices, and are trusted as they stand."""
 
     registry: Registry
     default: Plan
     trust: Trust
+    fallback: Fallback | None = None
     _prepared: dict[Path | None, Plan] = field(default_factory=dict)
     _versions: dict[Path, tuple[int, int]] = field(default_factory=dict)
 
@@ -88,22 +88,20 @@ class Planner:
         if names := [str(name) for key in _PIPELINE_KEYS if (name := settings.pop(key, None))]:
             request = Control(Id.PIPELINE_NAME, names[0].encode(errors="replace"))
         if not settings and (ready := self._already_planned(request) if request else self.default):
-            return ready
-        return self._plan_anew(request, settings)
+            return ready.backed_by(self.fallback)
+        return self._plan_anew(request, settings).backed_by(self.fallback)
 
     def _plan_anew(self, request: Control | None, settings: Mapping[str, Any]) -> Plan:
         description = self._load(request) if request else self.default.description
         plan = make_plan(self._overridden(description, settings), self.registry)
-        granted = {need for item in self.default.stages for need in item.stage.needs()} if request is None else set()
-        for item in plan.stages:
-            self.trust.check(item.name, [need for need in item.stage.needs() if need not in granted])
+        granted = {need for _, needs in _needs(self.default) for need in needs} if request is None else set()
+        for name, needs in _needs(plan):
+            self.trust.check(name, [need for need in needs if need not in granted])
         return plan
 
     def _load(self, request: Control) -> PipelineDescription:
         if (name := self.name_in(request)) is not None:
             return load_named_pipeline(name, self.registry)
-        if len(request.content) > MAX_PIPELINE_BYTES:
-            raise PipelineError("the text is too large to be a pipeline")
         return load_pipeline_text(decode_pipeline(request.content, _ORIGIN), _ORIGIN, self.registry)
 
     def _overridden(self, description: PipelineDescription, settings: Mapping[str, Any]) -> PipelineDescription:
@@ -126,6 +124,12 @@ class Planner:
                 for parameter in type(component).model_fields if isinstance(component, Component) else ():
                     owners.setdefault(parameter, []).append(item.name)
         return owners
+
+
+def _needs(plan: Plan) -> Iterator[tuple[str, Iterable[Need]]]:
+    yield from ((item.name, item.stage.needs()) for item in plan.stages)
+    if plan.fallback:
+        yield from ((f"{name} of the fallback", needs) for name, needs in _needs(plan.fallback.plan))
 
 
 def _from_text(value: str) -> Any:

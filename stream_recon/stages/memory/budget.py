@@ -1,7 +1,9 @@
 """Refusing a scan that would not fit, and sharing the memory among those that run at once."""
 
+import functools
 import threading
-from collections.abc import Generator, Iterator
+import time
+from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -9,6 +11,7 @@ import numpy as np
 
 from stream_recon.graph.plan import Plan
 from stream_recon.model.errors import CancelledError, DataError
+from stream_recon.model.feedback import checkpoint
 from stream_recon.model.header import ScanHeader
 from stream_recon.model.messages import Message, Readouts, Scan, Text
 from stream_recon.model.records import READOUT_HEADER, Flag, has_flag
@@ -18,6 +21,10 @@ from stream_recon.stages.memory.sizes import default_budget, describe_size
 
 # Headers are looked at in bulk, since a paced scan's batches are single lines.
 _REVIEW_BYTES = 16 << 20
+_RETRY_SECONDS = 0.02
+
+# Asks for a scan's share to be so many bytes. False: not yet. DataError: never, since the scans wait for each other.
+Claim = Callable[[int], bool]
 
 
 def require_within_budget(header: ScanHeader, plan: Plan, budget_bytes: int | None) -> None:
@@ -38,72 +45,84 @@ def _require_fit(footprint: Footprint, budget: int) -> None:
 @dataclass(eq=False)
 class _Share:
     nbytes: int = 0
-    waiting: bool = False
+    wanted: int = 0
 
 
 class Budget:
-    """The memory of one process. A scan takes its share at its first readout, so an idle client holds none."""
+    """The memory that scans share. A scan takes its share at its first readout, so an idle client holds none."""
 
     def __init__(self, nbytes: int | None = None) -> None:
         self.nbytes = nbytes or default_budget()
         self._shares: set[_Share] = set()
-        self._changed = threading.Condition()
+        self._lock = threading.Lock()
 
     @contextmanager
     def admit(self, scan: Scan, plan: Plan) -> Iterator[Scan]:
-        """Check the header, and give a scan that checks what a header cannot tell as its readouts pass.
+        """`within_budget`, for a scan in this process."""
+        with self.share() as claim:
+            yield within_budget(scan, plan, self.nbytes, claim)
 
-        That is the true number of coils and of frames open at once. It waits while other scans hold what it needs.
-        """
-        require_within_budget(scan.header, plan, self.nbytes)
+    @contextmanager
+    def share(self) -> Iterator[Claim]:
         share = _Share()
-        with self._changed:
+        with self._lock:
             self._shares.add(share)
         try:
-            yield replace(scan, messages=self._watched(scan, _Estimator(scan.header, Holding.of(plan)), share))
+            yield functools.partial(self._claim, share)
         finally:
-            with self._changed:
+            with self._lock:
                 self._shares.remove(share)
-                self._changed.notify_all()
 
-    def _watched(self, scan: Scan, estimator: "_Estimator", share: _Share) -> Iterator[Message]:
-        messages = iter(scan.messages)
-        try:
-            for message in messages:
-                footprint = estimator.after(message) if isinstance(message, Readouts) else None
-                if footprint and footprint.nbytes > share.nbytes:
-                    yield from self._grow(share, footprint)
-                yield message
-        finally:
-            if isinstance(messages, Generator):
-                messages.close()
-
-    def _grow(self, share: _Share, footprint: Footprint) -> Iterator[Text]:
-        _require_fit(footprint, self.nbytes)
-        if not self._take(share, footprint.nbytes):
-            yield Text(f"waiting for {describe_size(footprint.nbytes)} of memory that other scans hold", "WARNING")
-            self._wait_for(share, footprint.nbytes)
-
-    def _take(self, share: _Share, nbytes: int) -> bool:
-        with self._changed:
-            others = sum(other.nbytes for other in self._shares if other is not share)
-            if fits := PROCESS_BYTES + others + nbytes <= self.nbytes:
+    def _claim(self, share: _Share, nbytes: int) -> bool:
+        with self._lock:
+            if share not in self._shares:
+                raise CancelledError("the run was cancelled")
+            share.wanted = nbytes
+            if self._fits(share):
                 share.nbytes = nbytes
-            return fits
+                return True
+            if share.nbytes and not any(self._fits(other) for other in self._shares if other.nbytes):
+                raise DataError(
+                    f"the scan has grown to about {describe_size(nbytes)} of memory, and other scans hold the rest "
+                    f"of the budget of {describe_size(self.nbytes)}; --memory SIZE raises it"
+                )
+            return False
 
-    def _wait_for(self, share: _Share, nbytes: int) -> None:
-        with self._changed:
-            share.waiting = True
-            while not self._take(share, nbytes):
-                if share not in self._shares:
-                    raise CancelledError("the run was cancelled")
-                if share.nbytes and all(other.waiting for other in self._shares if other.nbytes):
-                    raise DataError(
-                        f"the scan has grown to about {describe_size(nbytes)} of memory, and other scans hold the rest "
-                        f"of the budget of {describe_size(self.nbytes)}; --memory SIZE raises it"
-                    )
-                self._changed.wait()
-            share.waiting = False
+    def _fits(self, share: _Share) -> bool:
+        others = sum(other.nbytes for other in self._shares if other is not share)
+        return PROCESS_BYTES + others + share.wanted <= self.nbytes
+
+
+def within_budget(scan: Scan, plan: Plan, budget_bytes: int, claim: Claim) -> Scan:
+    """Check the header, and give a scan that checks what a header cannot tell as its readouts pass.
+
+    That is the true number of coils and of frames open at once. It waits while other scans hold what it needs.
+    """
+    require_within_budget(scan.header, plan, budget_bytes)
+    return replace(scan, messages=_watched(scan, _Estimator(scan.header, Holding.of(plan)), budget_bytes, claim))
+
+
+def _watched(scan: Scan, estimator: "_Estimator", budget_bytes: int, claim: Claim) -> Iterator[Message]:
+    messages, held = iter(scan.messages), 0
+    try:
+        for message in messages:
+            footprint = estimator.after(message) if isinstance(message, Readouts) else None
+            if footprint and footprint.nbytes > held:
+                _require_fit(footprint, budget_bytes)
+                held = footprint.nbytes
+                yield from _granted(claim, held)
+            yield message
+    finally:
+        if isinstance(messages, Generator):
+            messages.close()
+
+
+def _granted(claim: Claim, nbytes: int) -> Iterator[Text]:
+    if not claim(nbytes):
+        yield Text(f"waiting for {describe_size(nbytes)} of memory that other scans hold", "WARNING")
+        while not claim(nbytes):
+            checkpoint()
+            time.sleep(_RETRY_SECONDS)
 
 
 class _Estimator:
