@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from platformdirs import user_data_path
@@ -64,16 +65,7 @@ class NoiseStore:
             "measurement_id": measurement_id,
             "stored_at": now,
             "expires_at": now + 3600 * self._hours,
-            "measurements": [
-                {
-                    "dwell_us": item.dwell_us,
-                    "samples": item.samples,
-                    "coil_names": item.coil_names,
-                    "covariance_real": item.covariance.real.tolist(),
-                    "covariance_imaginary": item.covariance.imag.tolist(),
-                }
-                for item in measurements
-            ],
+            "measurements": [noise_to_json(item) for item in measurements],
         }
         with writing(path):
             self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -97,19 +89,32 @@ class NoiseStore:
         return self.folder / f"{re.sub('[^A-Za-z0-9_]', '_', measurement_id)[:80]}-{digest}.noise.json"
 
 
+def noise_to_json(item: NoiseMeasurement) -> dict[str, Any]:
+    return {
+        "dwell_us": item.dwell_us,
+        "samples": item.samples,
+        "coil_names": item.coil_names,
+        "covariance_real": item.covariance.real.tolist(),
+        "covariance_imaginary": item.covariance.imag.tolist(),
+    }
+
+
+def noise_from_json(item: Any) -> NoiseMeasurement:
+    """Raises ValueError, LookupError or TypeError."""
+    covariance = np.array(item["covariance_real"], float) + 1j * np.array(item["covariance_imaginary"], float)
+    names, coils = tuple(item["coil_names"]), len(covariance)
+    if covariance.shape != (coils, coils) or len(names) not in (0, coils) or not np.isfinite(covariance).all():
+        raise ValueError("bad covariance")
+    return NoiseMeasurement(covariance, float(item["dwell_us"]), int(item["samples"]), names)
+
+
 def read_entry(path: Path) -> StoredNoise:
     try:
         content = json.loads(path.read_bytes())
         if content["format"] != FORMAT or content["version"] != VERSION:
             raise DataError(f"{path.name} has the format version {content['version']}; this release reads {VERSION}")
-        measurements = []
-        for item in content["measurements"]:
-            covariance = np.array(item["covariance_real"], float) + 1j * np.array(item["covariance_imaginary"], float)
-            names, coils = tuple(item["coil_names"]), len(covariance)
-            if covariance.shape != (coils, coils) or len(names) not in (0, coils) or not np.isfinite(covariance).all():
-                raise ValueError("bad covariance")
-            measurements.append(NoiseMeasurement(covariance, float(item["dwell_us"]), int(item["samples"]), names))
+        measurements = tuple(map(noise_from_json, content["measurements"]))
         times = float(content["stored_at"]), float(content["expires_at"])
-        return StoredNoise(str(content["measurement_id"]), *times, tuple(measurements))
+        return StoredNoise(str(content["measurement_id"]), *times, measurements)
     except (OSError, ValueError, LookupError, TypeError) as error:
         raise DataError(f"the stored noise {path.name} is damaged or unreadable") from error

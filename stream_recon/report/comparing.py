@@ -17,6 +17,7 @@ from stream_recon.graph.registry import Plugin, Registry
 from stream_recon.graph.runner import ProgressHandler
 from stream_recon.model.errors import DataError, PipelineError, StreamReconError
 from stream_recon.model.messages import Scan
+from stream_recon.model.privacy import Redactor
 from stream_recon.model.records import Counters
 from stream_recon.model.sampling import Sampling
 from stream_recon.numerics.patterns import Pattern
@@ -25,7 +26,6 @@ from stream_recon.report.entries import Entry, make_entries
 from stream_recon.report.files import report_files
 from stream_recon.report.judging import Judge
 from stream_recon.report.lines import numbered, samplings_of
-from stream_recon.report.privacy import Redactor
 from stream_recon.report.results import Comparison, Result, Trial
 from stream_recon.report.running import run_once
 from stream_recon.report.undersampling import undersampled

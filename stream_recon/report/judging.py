@@ -14,10 +14,10 @@ from stream_recon.model.arrays import Array
 from stream_recon.model.errors import DataError, StreamReconError, describe
 from stream_recon.model.messages import Image, Scan, Text
 from stream_recon.model.noise import NoiseLibrary
+from stream_recon.model.privacy import Redactor
 from stream_recon.model.records import Counters
 from stream_recon.report.entries import Entry
 from stream_recon.report.matching import Alignment, find_alignment, frames_like, gain_onto, object_of
-from stream_recon.report.privacy import Redactor
 from stream_recon.report.results import Result
 from stream_recon.report.running import Stack, run_once, run_warm, stack_of
 

@@ -3,6 +3,7 @@
 HOST = "127.0.0.1"
 PORT = 9002
 NODE_PORT = 9100
+RECORD_QUOTA = "100G"
 # A scanner may connect long before its first readout, for instance while it waits for a contrast agent.
 IDLE_SECONDS = 3600.0
 CLIENT_IDLE_SECONDS = 600.0

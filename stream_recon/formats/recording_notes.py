@@ -1,0 +1,67 @@
+"""A recording's name, and the notes beside it: what the server knew that the stream does not say.
+
+The notes are JSON, an object a line, and only ever appended to, so a killed server leaves them readable.
+"""
+
+import json
+import re
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import datetime, timezone
+from pathlib import Path
+
+from stream_recon.formats.inputs.recognise import reading
+from stream_recon.formats.noise_store import noise_from_json, noise_to_json
+from stream_recon.model.errors import DataError
+from stream_recon.model.noise import NoiseMeasurement
+from stream_recon.version import __version__
+
+VERSION = 1
+NAME = re.compile(rf"\d{{8}}T\d{{6}}\.\d{{6}}Z-[0-9a-f]{{8}}\.v{VERSION}\.mrd")
+_VERSION_IN_NAME = re.compile(r"Z-[0-9a-f]{8}\.v(\d{1,9})\.mrd$")
+
+
+def new_name() -> str:
+    """Sorts by time, and says nothing about the scan."""
+    return f"{datetime.now(timezone.utc):%Y%m%dT%H%M%S.%f}Z-{secrets.token_hex(4)}.v{VERSION}.mrd"
+
+
+def notes_path(recording: Path) -> Path:
+    return recording.with_name(f"{recording.name}.jsonl")
+
+
+def pipeline_note(text: str) -> bytes:
+    return json.dumps({"release": __version__, "pipeline": text}).encode() + b"\n"
+
+
+def noise_note(measurement_id: str, measurements: Sequence[NoiseMeasurement]) -> bytes:
+    note = {"noise": measurement_id, "measurements": [noise_to_json(item) for item in measurements]}
+    return json.dumps(note).encode() + b"\n"
+
+
+@dataclass
+class Notes:
+    """`noise` has what the store gave for each measurement ID that was looked up, even if that was nothing."""
+
+    pipeline: str | None = None
+    release: str = __version__
+    noise: dict[str, Sequence[NoiseMeasurement]] = field(default_factory=dict)
+
+
+def read_notes(recording: Path) -> Notes:
+    if (named := _VERSION_IN_NAME.search(recording.name)) and int(named[1]) != VERSION:
+        raise DataError(f"{recording} is a recording of format version {named[1]}; this release reads {VERSION}")
+    notes, path = Notes(), notes_path(recording)
+    with reading(path):
+        # What follows the last newline was cut off.
+        lines = path.read_bytes().split(b"\n")[:-1] if path.is_file() else []
+    try:
+        for note in map(json.loads, lines):
+            if "pipeline" in note:
+                notes.pipeline, notes.release = str(note["pipeline"]), str(note["release"])
+            else:
+                notes.noise[note["noise"]] = tuple(map(noise_from_json, note["measurements"]))
+    except (ValueError, LookupError, TypeError, OverflowError, RecursionError) as error:
+        raise DataError(f"{path} is damaged; remove it to replay the stream alone") from error
+    return notes
