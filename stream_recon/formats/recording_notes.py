@@ -6,15 +6,17 @@ The notes are JSON, an object a line, and only ever appended to, so a killed ser
 import json
 import re
 import secrets
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timezone
 from pathlib import Path
 
 from stream_recon.formats.inputs.recognise import reading
 from stream_recon.formats.noise_store import noise_from_json, noise_to_json
+from stream_recon.graph.plan import Plan
 from stream_recon.model.errors import DataError
-from stream_recon.model.noise import NoiseMeasurement
+from stream_recon.model.header import ScanHeader
+from stream_recon.model.noise import NoiseLibrary, NoiseMeasurement
 from stream_recon.version import __version__
 
 VERSION = 1
@@ -31,13 +33,36 @@ def notes_path(recording: Path) -> Path:
     return recording.with_name(f"{recording.name}.jsonl")
 
 
-def pipeline_note(text: str) -> bytes:
-    return json.dumps({"release": __version__, "pipeline": text}).encode() + b"\n"
+@dataclass(frozen=True)
+class NoteTaker:
+    """Stands in for the noise `library`. Stored noise expires, so whatever a scan is served goes into its notes."""
 
+    library: NoiseLibrary
+    write: Callable[[bytes], None]
 
-def noise_note(measurement_id: str, measurements: Sequence[NoiseMeasurement]) -> bytes:
-    note = {"noise": measurement_id, "measurements": [noise_to_json(item) for item in measurements]}
-    return json.dumps(note).encode() + b"\n"
+    def note_plan(self, plan: Plan) -> None:
+        self._note(release=__version__, pipeline=plan.text)
+
+    def find(self, measurement_id: str) -> Sequence[NoiseMeasurement]:
+        return self._noted(measurement_id, lambda: self.library.find(measurement_id))
+
+    def for_scan(self, header: ScanHeader) -> Sequence[NoiseMeasurement]:
+        return self._noted(header.noise_dependency, lambda: self.library.for_scan(header))
+
+    def keep(self, measurement_id: str, measurements: Sequence[NoiseMeasurement]) -> None:
+        self.library.keep(measurement_id, measurements)
+
+    def _noted(self, name: str, look_up: Callable[[], Sequence[NoiseMeasurement]]) -> Sequence[NoiseMeasurement]:
+        found: Sequence[NoiseMeasurement] = ()
+        try:
+            found = look_up()
+        finally:
+            if name or found:
+                self._note(noise=name, measurements=[noise_to_json(item) for item in found])
+        return found
+
+    def _note(self, **content: object) -> None:
+        self.write(json.dumps(content).encode() + b"\n")
 
 
 @dataclass

@@ -4,18 +4,14 @@ import errno
 import logging
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 
 from stream_recon.formats.atomic import writing
-from stream_recon.formats.recording_notes import new_name, noise_note, notes_path, pipeline_note
+from stream_recon.formats.recording_notes import new_name, notes_path
 from stream_recon.formats.wire import CLOSE, encode
-from stream_recon.graph.plan import Plan
 from stream_recon.model.errors import OutputError
-from stream_recon.model.header import ScanHeader
-from stream_recon.model.noise import NoiseLibrary, NoiseMeasurement
 from stream_recon.server import defaults
 from stream_recon.server.logs import ScanLog
 from stream_recon.server.quota import Quota, open_private, release
@@ -25,8 +21,6 @@ from stream_recon.stages.memory import parse_size
 
 class Recorder:
     """Records into `folder`, which only its owner may enter. Beyond `quota`, the oldest recordings are deleted."""
-
-    new_name = staticmethod(new_name)
 
     def __init__(self, folder: str | Path, quota: int | str = defaults.RECORD_QUOTA) -> None:
         path = Path(folder).absolute()
@@ -41,13 +35,9 @@ class Recorder:
         if not os.access(path, os.R_OK | os.W_OK | os.X_OK):
             raise OutputError(f"cannot write to {path}")
 
-    def open(self, log: ScanLog, warn: Callable[[str], None], name: str | None = None) -> "Recording":
+    def open(self, log: ScanLog, warn: Callable[[str], None]) -> "Recording":
         """`warn` is told if the recording has to stop. The file appears with the first bytes."""
-        return Recording(self._quota, name or new_name(), log, warn)
-
-    def resume(self, name: str, log: ScanLog, warn: Callable[[str], None]) -> "Recording":
-        """Go on with the recording of a process that has died."""
-        return Recording(self._quota, name, log, warn)
+        return Recording(self._quota, new_name(), log, warn)
 
 
 class Recording:
@@ -63,18 +53,12 @@ class Recording:
 
     def write(self, data: bytes | memoryview) -> None:
         # A bare close is a health check.
-        if self._stream is not None or (data and (data != encode(CLOSE) or os.path.lexists(self._path))):
+        if self._stream is not None or (data and data != encode(CLOSE)):
             self._keep(memoryview(data), is_note=False)
 
-    def note_plan(self, plan: Plan) -> None:
-        self.note(pipeline_note(plan.text))
-
     def note(self, line: bytes) -> None:
+        """A line from a `NoteTaker`."""
         self._keep(memoryview(line), is_note=True)
-
-    def noting(self, library: NoiseLibrary) -> NoiseLibrary:
-        """Stored noise expires, so a copy of whatever the scan is served stays with its recording."""
-        return _NotingLibrary(library, self)
 
     def close(self) -> None:
         with self._lock:
@@ -102,8 +86,7 @@ class Recording:
     def _opened(self) -> int:
         if self._stream is None:
             self._stream = self._quota.create(self._path)
-            if not os.fstat(self._stream).st_size:
-                self._log.write(logging.INFO, f"recording to {self._path.name}", recording=self._path.name)
+            self._log.write(logging.INFO, f"recording to {self._path.name}", recording=self._path.name)
         return self._stream
 
     def _append_note(self, data: memoryview) -> None:
@@ -121,29 +104,3 @@ class Recording:
             written = os.write(descriptor, data[: self._room])
             self._room -= written
             data = data[written:]
-
-
-@dataclass(frozen=True)
-class _NotingLibrary:
-    library: NoiseLibrary
-    recording: Recording
-
-    def find(self, measurement_id: str) -> Sequence[NoiseMeasurement]:
-        return self._noted(measurement_id, lambda: self.library.find(measurement_id))
-
-    def for_scan(self, header: ScanHeader) -> Sequence[NoiseMeasurement]:
-        return self._noted(header.noise_dependency, lambda: self.library.for_scan(header))
-
-    def keep(self, measurement_id: str, measurements: Sequence[NoiseMeasurement]) -> None:
-        self.library.keep(measurement_id, measurements)
-
-    def _noted(
-        self, measurement_id: str, look_up: Callable[[], Sequence[NoiseMeasurement]]
-    ) -> Sequence[NoiseMeasurement]:
-        found: Sequence[NoiseMeasurement] = ()
-        try:
-            found = look_up()
-        finally:
-            if measurement_id or found:
-                self.recording.note(noise_note(measurement_id, found))
-        return found
