@@ -13,7 +13,8 @@ def reason(error: OSError) -> str:
 
 def reader_for(connection: socket.socket, idle_seconds: float) -> WireReader:
     connection.settimeout(idle_seconds)
-    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    if connection.family != socket.AF_UNIX:
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def read_into(buffer: memoryview) -> int:
         try:
