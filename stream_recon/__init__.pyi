@@ -82,7 +82,10 @@ from .model.sampling import Sampling as Sampling
 from .numerics.patterns import Pattern as Pattern
 from .report.comparing import compare as compare
 from .report.results import Comparison as Comparison
+from .server.access import Access as Access
 from .server.listener import Server as Server
+from .server.recorder import Recorder as Recorder
+from .server.tls import Tls as Tls
 from .simulation.protocol import Protocol as Protocol
 from .simulation.scanner import Simulation as Simulation
 from .stages.batches import WarnOnce as WarnOnce

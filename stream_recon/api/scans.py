@@ -12,6 +12,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 from pydantic import ValidationError
 
+from stream_recon.api.choice import PipelineChoice
 from stream_recon.api.sources import Source, noise_store, open_scan
 from stream_recon.api.truncation import Salvage
 from stream_recon.formats.inputs.recording import FileScan, TruncatedError
@@ -19,15 +20,16 @@ from stream_recon.formats.outputs import open_outputs
 from stream_recon.formats.wire import Id, text_message
 from stream_recon.graph.cluster import open_executor
 from stream_recon.graph.fallback import with_fallback
-from stream_recon.graph.loading import DEFAULT_PIPELINE, is_pipeline_file, load_pipeline, read_pipeline_text
-from stream_recon.graph.plan import Plan, make_plan, plan_fallback
-from stream_recon.graph.registry import Plugin, Registry
+from stream_recon.graph.loading import DEFAULT_PIPELINE, is_pipeline_file, read_pipeline_text
+from stream_recon.graph.plan import Plan
+from stream_recon.graph.registry import Plugin
 from stream_recon.graph.runner import Run
 from stream_recon.model.errors import ClusterError, DataError, PipelineError
 from stream_recon.model.header import ScanHeader
 from stream_recon.model.messages import Image, Message, Scan, Text
 from stream_recon.server import defaults
 from stream_recon.server.client import Exchange, Request
+from stream_recon.server.tls import Tls
 from stream_recon.simulation.protocol import Protocol
 from stream_recon.simulation.scanner import Simulation
 from stream_recon.stages.memory import Budget, parse_size
@@ -45,16 +47,12 @@ def plan_pipeline(
 
     `fallback` takes over if a stage fails, unless the pipeline names one of its own.
     """
-    registry = Registry(plugins)
-    for problem in registry.problems:
-        logger.warning("%s", problem)
-    plan = make_plan(load_pipeline(pipeline, registry).with_settings(settings or {}), registry)
-    return plan.backed_by(None if fallback is None else plan_fallback(fallback, registry))
+    return PipelineChoice(pipeline, settings, plugins, fallback).own
 
 
 def stream(
     source: Source,
-    pipeline: str | Path = DEFAULT_PIPELINE,
+    pipeline: str | Path | None = None,
     *,
     settings: Mapping[str, Any] | None = None,
     plugins: Iterable[Plugin] = (),
@@ -68,6 +66,7 @@ def stream(
 ) -> Generator[Image, None, None]:
     """Yield each image as soon as it is ready. Texts go to the logger `stream_recon`. `options`: see `open_scan`.
 
+    Without a `pipeline`, a recording gets the one that its client asked for, and any other scan `auto`.
     Jobs run on threads, on the Dask cluster of `scheduler`, on `workers` new processes, or on `executor`.
     A scan that needs more than `memory` (bytes, or like '8G'; by default most of the machine's) is refused.
     An input that is cut short gives its complete images, and then raises TruncatedError.
@@ -75,8 +74,10 @@ def stream(
     if executor and (scheduler is not None or workers is not None):
         raise ClusterError("give either an executor, or a scheduler or workers")
     plugins = list(plugins)
-    plan, scan = plan_pipeline(pipeline, settings, plugins, fallback), open_scan(source, **options)
-    noise = noise_store(noise_file, scan)
+    choice = PipelineChoice(pipeline, settings, plugins, fallback)
+    choice.check([source])
+    scan = open_scan(source, **options)
+    plan, noise = choice.plan_for(scan, logger.info), noise_store(noise_file, scan)
     budget = Budget(None if memory is None else parse_size(memory))
 
     def outputs(chosen: Plan, whole: Scan) -> Generator[Message, None, None]:
@@ -86,7 +87,7 @@ def stream(
     return _images(scan, lambda whole: with_fallback(plan, whole, outputs))
 
 
-def reconstruct(source: Source, pipeline: str | Path = DEFAULT_PIPELINE, **options: Any) -> list[Image]:
+def reconstruct(source: Source, pipeline: str | Path | None = None, **options: Any) -> list[Image]:
     """All the images of a scan. Takes the options of `stream`. A TruncatedError has the complete `images`."""
     images: list[Image] = []
     try:
@@ -120,12 +121,13 @@ def send(
     port: int = defaults.PORT,
     settings: Mapping[str, Any] | None = None,
     readout_seconds: float = 0.0,
+    tls: Tls | None = None,
     **options: Any,
 ) -> Generator[Image, None, None]:
     """Like `stream`, but through an MRD server; with `readout_seconds`, at a scanner's pace."""
     request = pipeline_request(pipeline, settings)
     return _images(
-        open_scan(source, **options), lambda whole: iter(Exchange(whole, request, host, port, readout_seconds))
+        open_scan(source, **options), lambda whole: iter(Exchange(whole, request, host, port, readout_seconds, tls=tls))
     )
 
 

@@ -25,6 +25,7 @@ from stream_recon.formats.inputs.selection import choose_measurement, earlier_no
 from stream_recon.formats.inputs.siemens import siemens_recordings
 from stream_recon.formats.inputs.stream import pipe_recordings, stream_recordings
 from stream_recon.formats.noise_store import NoiseStore
+from stream_recon.formats.recording_notes import NotedNoise
 from stream_recon.model.errors import DataError
 from stream_recon.model.header import ScanHeader
 from stream_recon.model.messages import Readouts, Scan
@@ -144,7 +145,9 @@ def _open_file(
         notes.append(f"the noise is that of measurement {earlier[0]}")
         messages, readouts = Replay(functools.partial(with_noise, messages, earlier[1])), None
         header = _without_noise_dependency(header)
-    return FileScan(header, messages, readouts, kind.value, name, tuple(recordings), found.may_be_cut, tuple(notes))
+    return FileScan(
+        header, messages, readouts, kind.value, name, tuple(recordings), found.may_be_cut, tuple(notes), found.asked
+    )
 
 
 def _without_noise_dependency(header: ScanHeader) -> ScanHeader:
@@ -166,7 +169,7 @@ def noise_store(noise_file: str | Path | None = None, scan: FileScan | None = No
     An array of noise has no dwell time, and is taken to share that of a `scan` that is an array too.
     """
     if noise_file is None:
-        return NoiseStore()
+        return NotedNoise(scan.asked.noted) if scan and scan.asked else NoiseStore()
     path, pool = Path(noise_file), NoisePool()
     if (kind := recognise(path)).holds_arrays:
         for noise in array_noise(read_array(path, kind, usual="noise"), str(path)):

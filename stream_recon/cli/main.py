@@ -13,7 +13,7 @@ from typing import Annotated
 
 import typer
 
-from stream_recon.cli import compare, demo, inspect, node, noise, pipelines, plugins, run, send, serve, simulate
+from stream_recon.cli import compare, demo, health, inspect, node, noise, pipelines, plugins, run, send, serve, simulate
 from stream_recon.cli.console import say, say_logged_warnings
 from stream_recon.model.errors import StreamReconError, describe
 from stream_recon.version import __version__
@@ -36,6 +36,7 @@ for command in (
     serve.serve,
     node.node,
     send.send,
+    health.health,
     inspect.inspect,
     simulate.simulate,
     noise.noise,

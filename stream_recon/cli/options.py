@@ -2,9 +2,12 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+if TYPE_CHECKING:
+    from stream_recon.server.tls import Tls
 
 INPUT_HELP = (
     "Raw data, recognised by content: ISMRMRD HDF5, an MRD stream (- for standard input), Siemens .dat, "
@@ -84,6 +87,21 @@ Workers = Annotated[
     int | None,
     typer.Option(min=1, metavar="N", help="Start and use a Dask cluster of N processes on this machine."),
 ]
+Limits = Annotated[
+    list[str] | None,
+    typer.Option("--limit", metavar="NAME=VALUE", help="Change a limit on inputs, such as coils=512. May be repeated."),
+]
+Fallback = Annotated[
+    str | None,
+    typer.Option(metavar="PIPELINE", help="Takes over from a failed pipeline that names no fallback."),
+]
+TlsCertificate = Annotated[Path | None, typer.Option(metavar="FILE", help="This end's TLS certificate, as PEM.")]
+TlsKey = Annotated[Path | None, typer.Option(metavar="FILE", help="The certificate's key, unless its file has it.")]
+TlsAuthority = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="The other end must have a TLS certificate from this authority."),
+]
+UseTls = Annotated[bool, typer.Option("--tls", help="Use TLS with the system's authorities. Any --tls-* implies TLS.")]
 Host = Annotated[str, typer.Option(help="The server's address.")]
 Port = Annotated[int, typer.Option(min=0, max=65535, help="The server's port.")]
 
@@ -92,6 +110,13 @@ def parse_settings(settings: list[str] | None) -> dict[str, Any]:
     from stream_recon.graph.pipeline_yaml import parse_setting
 
     return dict(map(parse_setting, settings or []))
+
+
+def tls_from(given: Mapping[str, Any]) -> "Tls | None":
+    from stream_recon.server.tls import Tls
+
+    files = given["tls_cert"], given["tls_key"], given["tls_ca"]
+    return Tls(*files) if any(files) or given.get("tls") else None
 
 
 def input_options(given: Mapping[str, Any]) -> dict[str, Any]:

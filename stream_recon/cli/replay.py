@@ -1,7 +1,7 @@
 """Reconstructing one file for `run`."""
 
 import time
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,6 +12,7 @@ from stream_recon.api.sources import noise_store
 from stream_recon.api.truncation import Salvage
 from stream_recon.cli.console import counted, say
 from stream_recon.cli.reporting import Reporter, open_input, report_written
+from stream_recon.formats.inputs.recording import FileScan
 from stream_recon.formats.outputs import open_outputs
 from stream_recon.graph.fallback import with_fallback
 from stream_recon.graph.jobs import Timing
@@ -26,8 +27,7 @@ from stream_recon.stages.memory import Budget
 class Replay:
     """What all files of a command share. `given` are its parameters; no output may replace one of the `inputs`."""
 
-    plan: Plan
-    pipeline: str
+    plan_for: Callable[[FileScan], Plan]
     given: Mapping[str, Any]
     inputs: Sequence[Path]
     executor: Executor | None
@@ -38,8 +38,8 @@ class Replay:
     verbose: bool
 
     def run(self, source: Path, paths: Sequence[Path], format: str | None, in_batch: bool = False) -> None:
-        began, plan = time.perf_counter(), self.plan
-        scan = open_input(source, self.given)
+        began, scan = time.perf_counter(), open_input(source, self.given)
+        plan = self.plan_for(scan)
         reporter = Reporter(self.verbose, paths, f"{source}: " if in_batch else "")
         salvage = Salvage(scan)
         whole, library = salvage.scan, noise_store(self.noise, scan)
@@ -74,7 +74,7 @@ class Replay:
                     if reporter.only_noise and scan.header.measurement_id:
                         say(f"{source} is a noise scan: it gives no image, and its noise is stored for later scans")
                         return
-                    raise DataError(f"{source} gave no image: {self._why_no_image()}")
+                    raise DataError(f"{source} gave no image: {self._why_no_image(plan)}")
                 if self.replicas:
                     maps = replica_maps(plan, whole, library, self.replicas, 0, reporter.show_progress, self.executor)
                     reporter.collect(maps, outputs)
@@ -84,7 +84,7 @@ class Replay:
                     say(f"{name:<{width}} {timing.seconds:7.3f} s  {counted(timing.messages, 'message')}")
             report_written(outputs, time.perf_counter() - began)
 
-    def _why_no_image(self) -> str:
-        if may_include(self.plan.makes, Image):
+    def _why_no_image(self, plan: Plan) -> str:
+        if may_include(plan.makes, Image):
             return "it holds no imaging readouts, or the pipeline left them all out"
-        return f"the pipeline {self.pipeline} needs a stage such as 'combine'"
+        return f"the pipeline {self.given['pipeline'] or 'that it asks for'} needs a stage such as 'combine'"

@@ -34,6 +34,11 @@ def send(
     header_file: options.HeaderFile = None,
     reference: options.Reference = None,
     output_format: options.Format = None,
+    limit: options.Limits = None,
+    tls: options.UseTls = False,
+    tls_ca: options.TlsAuthority = None,
+    tls_cert: options.TlsCertificate = None,
+    tls_key: options.TlsKey = None,
 ) -> None:
     """Send a raw data file to an MRD server, and store the images that come back."""
     from stream_recon.api.scans import pipeline_request
@@ -41,13 +46,17 @@ def send(
     from stream_recon.api.truncation import Salvage
     from stream_recon.cli.reporting import Reporter, open_input, report_written
     from stream_recon.formats.outputs import open_outputs
+    from stream_recon.model.limits import set_limits
     from stream_recon.server.client import Exchange
 
+    set_limits(*limit or ())
     began = time.perf_counter()
     request = pipeline_request(pipeline, options.parse_settings(settings))
     scan, reporter = open_input(source, context.params), Reporter(verbose, output)
     salvage, inputs = Salvage(scan), files_of(source, reference, header_file)
-    exchange = Exchange(reporter.watching(salvage.scan), request, host, port, pace / 1000, timeout)
+    exchange = Exchange(
+        reporter.watching(salvage.scan), request, host, port, pace / 1000, timeout, options.tls_from(context.params)
+    )
     with salvage.reporting():
         with open_outputs(output, scan.header.xml, inputs, overwrite, output_format) as outputs:
             reporter.collect(iter(exchange), outputs)

@@ -3,11 +3,11 @@
 import hashlib
 import json
 import os
-import re
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -51,7 +51,9 @@ class NoiseStore:
 
     def find(self, measurement_id: str) -> Sequence[NoiseMeasurement]:
         path = self._path(measurement_id)
-        entry = read_entry(path) if os.path.exists(path) else None  # noqa: PTH110 - Path.exists can raise
+        # Earlier releases began the name with the ID.
+        found = next(filter(os.path.exists, chain([path], _matching(self.folder, f"*-{path.name}"))), None)
+        entry = read_entry(found) if found else None
         return entry.measurements if entry and not entry.expired else ()
 
     def for_scan(self, header: ScanHeader) -> Sequence[NoiseMeasurement]:
@@ -84,9 +86,14 @@ class NoiseStore:
                     path.unlink()
 
     def _path(self, measurement_id: str) -> Path:
-        """The ID comes from a client: the name shows a harmless part of it, and a hash keeps it unique."""
+        """The ID comes from a client, and on some scanners holds the patient's, so the name is its hash."""
         digest = hashlib.sha256(measurement_id.encode(errors="replace")).hexdigest()[:16]
-        return self.folder / f"{re.sub('[^A-Za-z0-9_]', '_', measurement_id)[:80]}-{digest}.noise.json"
+        return self.folder / f"{digest}.noise.json"
+
+
+def _matching(folder: Path, pattern: str) -> Iterator[Path]:
+    with suppress(OSError):
+        yield from folder.glob(pattern)
 
 
 def noise_to_json(item: NoiseMeasurement) -> dict[str, Any]:

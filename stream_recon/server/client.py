@@ -5,16 +5,19 @@ import socket
 import threading
 import time
 from collections.abc import Generator, Iterable, Iterator
+from contextlib import suppress
 from typing import NamedTuple, cast
 
-from stream_recon.formats.wire import CLOSE, Control, Id, WireMessage, encode, encode_lines, text_message
+from stream_recon.formats.wire import CLOSE, Control, Id, WireMessage, encode, encode_lines, name_of, text_message
 from stream_recon.formats.wire_reader import WireReader
 from stream_recon.model.errors import ProtocolError
 from stream_recon.model.messages import Level, Message, Readouts, Scan, Text
 from stream_recon.server import defaults
 from stream_recon.server.sockets import SilenceError, reader_for, reason, shut_down
+from stream_recon.server.tls import Tls, secured
 
 _CONNECT_SECONDS = 10.0
+_TURNED_AWAY = "; a server also hangs up on a peer that it does not allow, or that lacks TLS or the right certificate"
 _LEVELLED = re.compile(r"(DEBUG|INFO|WARNING|ERROR|CRITICAL)\b[: ]*(.*)", re.DOTALL)
 
 
@@ -40,6 +43,32 @@ def _encoded(messages: Iterable[Message], interval: float, stopped: threading.Ev
             yield encode(message)
 
 
+def connect(host: str, port: int, tls: Tls | None, seconds: float = _CONNECT_SECONDS) -> socket.socket:
+    context = tls.for_client() if tls else None
+    try:
+        connection = socket.create_connection((host, port), seconds)
+    except (OSError, OverflowError, UnicodeError) as error:
+        cause = reason(error) if isinstance(error, OSError) else error
+        raise ProtocolError(f"cannot connect to {host}:{port}: {cause}") from error
+    return secured(connection, context, host) if context else connection
+
+
+def check_health(host: str, port: int, tls: Tls | None, seconds: float) -> None:
+    """Raises ProtocolError unless the server answers a close with a close, as it would end a scan."""
+    with connect(host, port, tls, seconds) as connection:
+        reader = reader_for(connection, seconds)
+        with suppress(OSError):
+            connection.sendall(encode(CLOSE))
+        try:
+            reply = reader.read()
+        except ProtocolError as error:
+            hint = "" if isinstance(error, SilenceError) else _TURNED_AWAY
+            raise ProtocolError(f"{host}:{port} does not answer: {error}{hint}") from error
+    if reply is not CLOSE:
+        cause = _parse_text(reply.text).text if isinstance(reply, Control) else f"it sent {name_of(reply)}"
+        raise ProtocolError(f"{host}:{port} takes no scan: {cause}")
+
+
 class Request(NamedTuple):
     pipeline: Control
     settings: Control | None = None
@@ -56,10 +85,12 @@ class Exchange:
         port: int = defaults.PORT,
         readout_seconds: float = 0.0,
         idle_seconds: float = defaults.CLIENT_IDLE_SECONDS,
+        tls: Tls | None = None,
     ) -> None:
         self._scan = scan
         self._request = request
         self._address = (host, port)
+        self._tls = tls
         self._readout_seconds = readout_seconds
         self._idle_seconds = idle_seconds
         self._stopped = threading.Event()
@@ -68,19 +99,17 @@ class Exchange:
         self._send_error: Exception | None = None
 
     def __iter__(self) -> Generator[Message, None, None]:
-        try:
-            connection = socket.create_connection(self._address, _CONNECT_SECONDS)
-        except (OSError, OverflowError, UnicodeError) as error:
-            cause = reason(error) if isinstance(error, OSError) else error
-            raise ProtocolError(f"cannot connect to {self._address[0]}:{self._address[1]}: {cause}") from error
+        connection = connect(*self._address, self._tls)
         reader = reader_for(connection, self._idle_seconds)
         sender = threading.Thread(target=self._send, args=(connection,), name="stream-recon-sender", daemon=True)
         sender.start()
         try:
             yield from self._receive(reader)
-        except ProtocolError:
+        except ProtocolError as error:
             if self._send_error:
                 raise self._send_error from None
+            if not reader.bytes_read and not isinstance(error, SilenceError):
+                raise ProtocolError(f"{error}{_TURNED_AWAY}") from error
             raise
         finally:
             self._stopped.set()

@@ -84,7 +84,7 @@ def recognise(path: Path) -> Format:
 
 
 def is_stream(start: bytes) -> bool:
-    return int.from_bytes(start[:2], "little") in (Id.PIPELINE_NAME, Id.PIPELINE_TEXT, Id.HEADER, Id.TEXT)
+    return int.from_bytes(start[:2], "little") in (Id.PIPELINE_NAME, Id.PIPELINE_TEXT, Id.HEADER, Id.TEXT, Id.QUERY)
 
 
 def _is_siemens(start: bytes) -> bool:

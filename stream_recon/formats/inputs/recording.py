@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
+from stream_recon.formats.recording_notes import Notes
+from stream_recon.formats.wire import Control
 from stream_recon.model.errors import DataError
 from stream_recon.model.messages import Image, Message, Readouts, Scan
 from stream_recon.model.records import Flag, has_flag
@@ -31,6 +33,15 @@ class Replay(Generic[_T]):
 
 
 @dataclass(frozen=True)
+class Asked:
+    """What a stream says besides its scan: the client's `pipeline`, the `texts` after its header, a server's notes."""
+
+    pipeline: Control | None
+    texts: tuple[Control, ...]
+    noted: Notes
+
+
+@dataclass(frozen=True)
 class Recording:
     """One measurement. The header is still text, so that one that cannot be used can be overridden.
 
@@ -42,6 +53,7 @@ class Recording:
     readouts: int | None = None
     may_be_cut: bool = False
     notes: tuple[str, ...] = ()
+    asked: Asked | None = None
 
 
 Recordings = dict[str, Callable[[], Recording]]
@@ -56,6 +68,7 @@ class FileScan(Scan):
     measurements: tuple[str, ...] = ()
     may_be_cut: bool = False
     notes: tuple[str, ...] = ()
+    asked: Asked | None = None
 
 
 def first_kspace_line(messages: Iterable[Message]) -> Readouts | None:
