@@ -9,6 +9,7 @@ from stream_recon.gadgetron.configuration import parse_configuration, properties
 from stream_recon.gadgetron.stages import SENDABLE
 from stream_recon.gadgetron.unpacking import unpacked
 from stream_recon.gadgetron.upstream import Upstream
+from stream_recon.graph.activity import Activity
 from stream_recon.graph.description import PipelineDescription
 from stream_recon.graph.loading import DEFAULT_PIPELINE, load_named_pipeline
 from stream_recon.graph.pipeline_yaml import parse_setting
@@ -48,18 +49,20 @@ class NodeScan:
             granted = {need for item in default.stages for need in item.stage.needs()}
         else:
             description, granted = load_named_pipeline(name or DEFAULT_PIPELINE, registry), set()
-        self._plan = make_plan(_with_properties(description, properties), registry)
-        for item in self._plan.stages:
+        self.plan = make_plan(_with_properties(description, properties), registry)
+        for item in self.plan.stages:
             trust.check(item.name, set(item.stage.needs()) - granted)
 
-    def run(self, header: ScanHeader, messages: Iterable[Message], store: NoiseStore) -> Run:
+    def run(
+        self, header: ScanHeader, messages: Iterable[Message], store: NoiseStore, activity: Activity | None = None
+    ) -> Run:
         """This waits for the first lines."""
         scan, noise = self._upstream.account_for(header, self._fitted(messages), store)
-        return Run(self._plan, scan, wanted=(*SENDABLE, Text, Measurement), noise=noise)
+        return Run(self.plan, scan, wanted=(*SENDABLE, Text, Measurement), noise=noise, activity=activity)
 
     def _fitted(self, messages: Iterable[Message]) -> Iterator[Message]:
         """A chain that has gadgets for buckets or ReconData gets them as they are."""
-        taken = {kind for item in self._plan.stages for kind in item.stage.takes if self._plan.description.any_input}
+        taken = {kind for item in self.plan.stages for kind in item.stage.takes if self.plan.description.any_input}
         for message in messages:
             if isinstance(message, Bucket | ReconData) and type(message) not in taken:
                 yield from unpacked(message)

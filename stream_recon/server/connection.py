@@ -1,187 +1,218 @@
-"""Serving one scan over one connection."""
+"""Serving one client. Its socket stays here, so whatever becomes of the session, the client is told."""
 
+import functools
 import logging
 import socket
 import threading
 import time
-from collections.abc import Iterator
-from concurrent.futures import Executor
-from contextlib import closing, suppress
-from dataclasses import dataclass
-from typing import Any
+from collections import Counter
+from collections.abc import Callable, Hashable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
-from stream_recon.formats.header_reader import parse_header
-from stream_recon.formats.noise_store import NoiseStore
-from stream_recon.formats.wire import CLOSE, Control, Id, WireMessage, encode, name_of, text_message
-from stream_recon.graph.plan import Plan
-from stream_recon.graph.runner import Run
-from stream_recon.model.compound import DependencyReply
-from stream_recon.model.errors import CancelledError, ProtocolError, StreamReconError, describe
-from stream_recon.model.header import ScanHeader
-from stream_recon.model.messages import Image, Measurement, Message, Readouts, Scan, Text, Waveform
+from stream_recon.formats.wire import CLOSE, Control, encode
+from stream_recon.graph.activity import stages_at_work
+from stream_recon.graph.fallback import Takeover
+from stream_recon.model.errors import CancelledError, StreamReconError, describe
+from stream_recon.model.messages import Text
+from stream_recon.server.intake import Intake
+from stream_recon.server.logs import ScanLog
 from stream_recon.server.outbox import Outbox
-from stream_recon.server.queries import respond
-from stream_recon.server.requests import Planner, settings_in
-from stream_recon.server.sockets import SilenceError, reader_for, reason, shut_down
-from stream_recon.stages.memory import Budget
+from stream_recon.server.reports import Assignment, Ended, Line, MemoryWanted, Note, Planned, Reply
+from stream_recon.server.sockets import prepare, reason, shut_down, silence
+from stream_recon.server.workers import Remains, Worker
+from stream_recon.stages.memory import Budget, Claim
 
-logger = logging.getLogger("stream_recon.server")
+if TYPE_CHECKING:
+    from stream_recon.server.monitor import Monitor
+    from stream_recon.server.recorder import Recorder
 
 # Closing a socket with unread input resets it, and the client would lose the error text.
-_DRAIN_SECONDS = 10.0
-# How long an unknown pipeline name is given to be replaced by a settings message.
-_SETTINGS_SECONDS = 2.0
+_DISCARD_SECONDS = 10.0
 
 
 @dataclass(frozen=True)
-class Facilities:
-    """What a server's connections share."""
+class Services:
+    """What a server's connections share. `start` gives a session its sources, and `notice` words a text."""
 
-    planner: Planner
-    noise: NoiseStore
+    start: Callable[[list[socket.socket]], Worker]
+    notice: Callable[[Text], Control | None]
     budget: Budget
-    executor: Executor | None
+    recorder: "Recorder | None"
     idle_seconds: float
+    stall_seconds: float
 
 
 class Connection:
-    def __init__(self, client: socket.socket, name: str, facilities: Facilities) -> None:
-        self._socket = client
-        self._name = name
-        self._planner = facilities.planner
-        self._facilities = facilities
-        self._reader = reader_for(client, facilities.idle_seconds)
+    def __init__(self, client: socket.socket, log: ScanLog, services: Services, refusal: str = "") -> None:
+        prepare(client, services.idle_seconds)
+        self._images, self._refusal = 0, refusal
+        self._socket, self._log, self._services = client, log, services
         self._outgoing = Outbox()
-        self._run: Run | None = None
-        self._input_closed = False
+        self._recording = services.recorder.open(log, self._warn) if services.recorder and not refusal else None
+        self._intake = Intake(client, log.name, self._recording)
+        self._delivered: Counter[Hashable] = Counter()
+        self._planned: Planned | None = None
+        self._line: Line | None = None
+        self._cancelled: Ended | None = None
 
-    def serve(self) -> None:
-        sender = threading.Thread(target=self._send_all, name=f"{self._name} sender", daemon=True)
+    @property
+    def has_begun(self) -> bool:
+        return self._intake.bytes_read > 0
+
+    def serve(self, monitor: "Monitor | None") -> None:
+        if monitor and self._refusal:
+            monitor.refused("connections")
+        elif monitor:
+            monitor.scan_started()
+        began, ended = time.perf_counter(), self._converse()
+        if monitor and not self._refusal:
+            received = max(self._intake.bytes_read, ended.bytes_read)
+            unrecorded = bool(self._recording and self._recording.failed)
+            monitor.scan_ended(ended.outcome, time.perf_counter() - began, self._images, received, unrecorded)
+
+    def _converse(self) -> Ended:
+        sender = threading.Thread(target=self._send_all, name=f"{self._log.name} sender", daemon=True)
         sender.start()
-        try:
-            self._reconstruct()
-        except CancelledError:
-            logger.warning("%s: cancelled", self._name)
-        except Exception as error:
-            # A bare connect and disconnect is how people check that the port is open.
-            level = logging.ERROR if self._reader.bytes_read else logging.DEBUG
-            logger.log(level, "%s: %s", self._name, describe(error), exc_info=not isinstance(error, StreamReconError))
-            self._say(Text(describe(error), "ERROR"))
-        finally:
+        began = time.perf_counter()
+        with ExitStack() as session:
+            try:
+                ended = Ended("refused", self._refusal) if self._refusal else self._reconstruct(session)
+            except Exception as error:
+                self._log.write(logging.ERROR, "an unexpected error", error)
+                ended = Ended("failed", describe(error))
+            if ended.error:
+                self._say(Text(ended.error, "ERROR"))
             with suppress(CancelledError):
                 self._outgoing.put(encode(CLOSE), wait=False)
             self._outgoing.end()
-            if not self._input_closed:
-                self._discard_input()
-            sender.join()
-            self._outgoing.close()
-            shut_down(self._socket)
+            self._report(ended, time.perf_counter() - began)
+        if not ended.input_closed:
+            # A scan cannot be repeated, so its recording waits for a scanner that pauses.
+            self._intake.discard_rest(self._services.idle_seconds if self._recording else _DISCARD_SECONDS)
+        sender.join()
+        self._outgoing.close()
+        shut_down(self._socket)
+        self._intake.close()
+        if self._recording:
+            self._recording.close()
+        return ended
 
     def abort(self, why: str) -> None:
-        """End the scan from another thread."""
-        self._say(Text(why, "ERROR"))
-        if self._run:
-            self._run.cancel()
-        shut_down(self._socket, socket.SHUT_RD)
+        """End the scan from another thread. What is on its way to the client still goes."""
+        self._cancel(why)
+        if not self.has_begun:
+            shut_down(self._socket, socket.SHUT_RD)
 
-    def _read(self, keep_text: bool = False) -> WireMessage:
-        """Queries are answered on the way, and a client's texts are its own log lines."""
-        while isinstance(message := self._reader.read(), Control):
-            if message.id == Id.QUERY:
-                self._outgoing.put(encode(respond(message)))
-            elif message.id != Id.TEXT or keep_text:
-                break
-        self._input_closed = message is CLOSE
-        return message
+    def drop(self) -> None:
+        """Give up on a client that does not read, or does not hang up."""
+        shut_down(self._socket)
+        self._intake.stop()
 
-    def _open(self) -> tuple[Plan, ScanHeader, WireMessage] | None:
-        """Read up to the first message of the scan itself. None if the client closes without asking for anything."""
-        message: WireMessage | None = self._read()
-        request = None
-        if message is CLOSE:
-            return None
-        if isinstance(message, Control) and message.id in (Id.PIPELINE_NAME, Id.PIPELINE_TEXT):
-            request, message = message, None
-        if request and self._planner.may_be_replaced(request):
-            plan = None
-            self._socket.settimeout(_SETTINGS_SECONDS)
-        else:
-            plan = self._planner.plan(request)
+    def _cancel(self, why: str) -> None:
+        self._cancelled = self._cancelled or Ended("cancelled", why)
+        if line := self._line:
+            line.hang_up()
+
+    def _reconstruct(self, session: ExitStack) -> Ended:
+        if not self._intake.await_first(self._services.idle_seconds):
+            return Ended("failed", str(silence(self._services.idle_seconds)))
+        if not self._intake.bytes_read:
+            # A bare connect and disconnect is how people check that the port is open.
+            return self._cancelled or Ended("empty")
+        ended = self._attempt(session, None)
+        if not (ended.pipelines_fault and self._planned and self._planned.fallback):
+            return ended
+        session.close()
+        takeover, self._planned = Takeover(self._planned.fallback, ended.error, self._delivered.copy()), None
+        self._say(takeover.warning)
         try:
-            header, first, settings = self._header_and_settings(message)
-        except SilenceError:
-            if plan is None:
-                self._planner.plan(request)
-            raise
-        self._socket.settimeout(self._facilities.idle_seconds)
-        if plan is None or settings:
-            plan = self._planner.plan(request, settings)
-        return plan, header, self._read() if first is None else first
+            ended = self._attempt(session, takeover)
+        except StreamReconError as error:
+            ended = Ended("failed", str(error))
+        if ended.outcome == "cancelled":
+            return ended
+        return (
+            replace(ended, error=takeover.failure(ended.error)) if ended.error else replace(ended, outcome="fallback")
+        )
 
-    def _header_and_settings(self, message: WireMessage | None) -> tuple[ScanHeader, WireMessage | None, Any]:
-        message = self._read() if message is None else message
-        if message is CLOSE:
-            return ScanHeader(()), CLOSE, None
-        if not (isinstance(message, Control) and message.id == Id.HEADER):
-            raise ProtocolError(f"expected the scan's header, but got {name_of(message)}")
-        header, following = parse_header(message.content), self._read(keep_text=True)
-        while isinstance(following, Control) and following.id == Id.TEXT:
-            if (settings := settings_in(following)) is not None:
-                return header, None, settings
-            following = self._read(keep_text=True)
-        return header, following, None
+    def _attempt(self, session: ExitStack, takeover: Takeover | None) -> Ended:
+        """Clearing up after the session is left to the stack, so that the client need not wait for it."""
+        claim = session.enter_context(self._services.budget.share())
+        direct = self._recording is None and takeover is None
+        with session.enter_context(self._intake.relayed(direct)) as relay:
+            worker = self._services.start([relay, self._socket] if direct else [relay])
+        session.callback(worker.stop)
+        line = self._line = worker.line
+        stall = self._services.stall_seconds
+        line.socket.settimeout(stall)
+        try:
+            line.send(Assignment(self._log.name, takeover))
+            while not self._cancelled and (report := line.receive()) is not None:
+                if isinstance(report, Ended):
+                    return report if self._planned or report.error else replace(report, outcome="empty")
+                self._handle(report, line, claim)
+        except TimeoutError:
+            return self._lost("stalled", worker.stop(at_once=True)._replace(how=f"no progress for {stall:g} s"))
+        except CancelledError:
+            pass
+        return self._cancelled or self._lost("crashed", worker.stop())
 
-    def _reconstruct(self) -> None:
-        if (opening := self._open()) is None:
-            return
-        plan, header, first = opening
-        began, images = time.perf_counter(), 0
-        wanted = (Image, Measurement, Text, DependencyReply, *plan.description.replies)
-        shared = self._facilities
-        with shared.budget.admit(Scan(header, self._scan_messages(plan, first)), plan) as scan:
-            self._run = Run(plan, scan, wanted=wanted, executor=shared.executor, noise=shared.noise)
-            with closing(iter(self._run)) as outputs:
-                for output in outputs:
-                    images += isinstance(output, Image)
-                    if isinstance(output, Text | Measurement):
-                        self._say(output if isinstance(output, Text) else Text(str(output)))
-                    else:
-                        self._outgoing.put(encode(output))
-        stages = ", ".join(f"{name} {timing.seconds:.2f}" for name, timing in self._run.timings.items())
-        logger.info("%s: %d images in %.2f s (%s)", self._name, images, time.perf_counter() - began, stages)
+    def _handle(self, report: object, line: Line, claim: Claim) -> None:
+        if isinstance(report, Reply):
+            self._outgoing.put(report.data)
+            self._delivered[report.identity] += 1
+            self._images += report.is_image
+        elif isinstance(report, Text):
+            self._say(report)
+        elif isinstance(report, Planned):
+            self._planned = report
+            self._log.learn(report.header)
+            if report.fallback is None:
+                self._intake.stop_keeping()
+        elif isinstance(report, Note) and self._recording:
+            self._recording.note(report.line)
+        elif isinstance(report, MemoryWanted):
+            answer: object
+            try:
+                answer = claim(report.nbytes)
+            except StreamReconError as error:
+                answer = error
+            # If the session has died, what it reported before is still to be read.
+            with suppress(CancelledError):
+                line.send(answer)
 
-    def _scan_messages(self, plan: Plan, message: WireMessage) -> Iterator[Message]:
-        while message is not CLOSE:
-            if isinstance(message, Control):
-                raise ProtocolError(f"expected the scan's data, but got {name_of(message)}")
-            if not plan.description.any_input and not isinstance(message, Readouts | Waveform):
-                raise ProtocolError(f"got {name_of(message)}, but the pipeline does not set 'any_input: true'")
-            yield message
-            message = self._read()
+    def _lost(self, outcome: str, remains: Remains) -> Ended:
+        names = [f"'{name}'" for name in stages_at_work(remains.board, self._planned.stages if self._planned else ())]
+        culprit = f"stage {' or '.join(names)}" if names else "the reconstruction"
+        return Ended(outcome, f"{culprit} failed: {remains.how}", pipelines_fault=True)
+
+    def _report(self, ended: Ended, seconds: float) -> None:
+        write = functools.partial(
+            self._log.write, outcome=ended.outcome, images=self._images, seconds=round(seconds, 3)
+        )
+        if ended.error:
+            write(logging.WARNING if ended.outcome in ("cancelled", "refused") else logging.ERROR, ended.error)
+        elif ended.outcome != "empty":
+            stages = ", ".join(f"{name} {spent:.2f}" for name, spent in ended.stage_seconds.items())
+            write(logging.INFO, f"{self._images} images in {seconds:.2f} s ({stages})")
+
+    def _warn(self, text: str) -> None:
+        self._say(Text(text, "WARNING"))
 
     def _say(self, text: Text) -> None:
         if text.level != "ERROR":
-            logger.log(logging.getLevelName(text.level), "%s: %s", self._name, text.text)
-        if text.level != "DEBUG":
+            self._log.write(logging.getLevelName(text.level), text.text)
+        if notice := self._services.notice(text):
             with suppress(CancelledError):
-                self._outgoing.put(encode(text_message(Id.TEXT, f"{text.level:<8} {text.text}")), wait=False)
+                self._outgoing.put(encode(notice), wait=False)
 
     def _send_all(self) -> None:
         try:
             for data in self._outgoing:
                 self._socket.sendall(data)
-            shut_down(self._socket, socket.SHUT_WR)
         except OSError as error:
-            logger.debug("%s: cannot send: %s", self._name, reason(error))
+            self._cancel(f"cannot send to the client: {reason(error)}")
             self._outgoing.close()
-            if self._run:
-                self._run.cancel()
-            shut_down(self._socket)
-
-    def _discard_input(self) -> None:
-        """Until the client hangs up, or has been silent for a while."""
-        scratch = bytearray(1 << 20)
-        with suppress(OSError):
-            self._socket.settimeout(_DRAIN_SECONDS)
-            while self._socket.recv_into(scratch):
-                pass
+        shut_down(self._socket, socket.SHUT_WR)

@@ -7,3 +7,7 @@ RECORD_QUOTA = "100G"
 # A scanner may connect long before its first readout, for instance while it waits for a contrast agent.
 IDLE_SECONDS = 3600.0
 CLIENT_IDLE_SECONDS = 600.0
+# Existing gadgets never report progress, and some compute for minutes.
+STALL_SECONDS = 600.0
+DRAIN_SECONDS = 60.0
+MAX_CONNECTIONS = 64

@@ -1,32 +1,35 @@
 """Listening as an external node, for a Gadgetron whose chain has a <connect>."""
 
-import time
 from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import closing
 
 from stream_recon.formats.header_reader import parse_header
-from stream_recon.formats.wire import CLOSE, Control, Id, encode, name_of, text_message
+from stream_recon.formats.wire import CLOSE, Control, Id, name_of, text_message
 from stream_recon.gadgetron.node_scan import NodeScan, replies_of
-from stream_recon.model.errors import CancelledError, ProtocolError
-from stream_recon.model.messages import Image, Message, Text
-from stream_recon.server.connection import Connection, logger
+from stream_recon.model.errors import ProtocolError
+from stream_recon.model.messages import Message, Text
 from stream_recon.server.listener import Server
+from stream_recon.server.session import Session
 
 
-class _NodeConnection(Connection):
+class _NodeSession(Session):
+    @staticmethod
+    def notice(text: Text) -> Control | None:
+        """Gadgetron gives up on a node that sends a text."""
+        return text_message(Id.ERROR, text.text) if text.level == "ERROR" else None
+
     def _reconstruct(self) -> None:
         if (configuration := self._expect(Id.PIPELINE_TEXT)) is None:
             return
-        scan = NodeScan(configuration.text, self._planner.registry, self._planner.trust, self._planner.default)
-        if (header := self._expect(Id.HEADER)) is None:
+        planner = self._facilities.planner
+        scan = NodeScan(configuration.text, planner.registry, planner.trust, planner.default)
+        if (message := self._expect(Id.HEADER)) is None:
             return
-        began, images = time.perf_counter(), 0
-        self._run = scan.run(parse_header(header.content), self._incoming(), self._facilities.noise)
+        header = parse_header(message.content)
+        self._announce(header, scan.plan)
+        self._run = scan.run(header, self._incoming(), self._facilities.noise, self.activity)
         with closing(replies_of(self._run)) as replies:
-            for reply in replies:
-                images += isinstance(reply, Image)
-                self._outgoing.put(encode(reply))
-        logger.info("%s: %d images in %.2f s", self._name, images, time.perf_counter() - began)
+            self._deliver(replies)
 
     def _expect(self, kind: Id) -> Control | None:
         if (message := self._read()) is CLOSE:
@@ -44,13 +47,8 @@ class _NodeConnection(Connection):
         if message is not CLOSE:
             raise ProtocolError(f"expected the scan's data, but got {name_of(message)}")
 
-    def _say(self, text: Text) -> None:
-        """Only errors come this way."""
-        with suppress(CancelledError):
-            self._outgoing.put(encode(text_message(Id.ERROR, text.text)), wait=False)
-
 
 class NodeServer(Server):
     """A server for Gadgetron's side of the protocol. The pipeline and its settings come from the configuration."""
 
-    connection_class = _NodeConnection
+    session_class = _NodeSession

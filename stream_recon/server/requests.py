@@ -15,13 +15,15 @@ from stream_recon.graph.loading import (
     decode_pipeline,
     find_pipeline,
     load_named_pipeline,
+    load_pipeline,
     load_pipeline_text,
 )
 from stream_recon.graph.pipeline_yaml import parse_setting
-from stream_recon.graph.plan import Fallback, Plan, make_plan
-from stream_recon.graph.registry import Registry
+from stream_recon.graph.plan import Fallback, Plan, make_plan, plan_fallback
+from stream_recon.graph.registry import Plugin, Registry
 from stream_recon.graph.trust import Need, Trust
 from stream_recon.model.errors import PipelineError, StreamReconError
+from stream_recon.server.logs import logger
 
 _ORIGIN = "the client's pipeline"
 _NAME = re.compile(r"[\w.-]+")
@@ -51,6 +53,25 @@ class Planner:
     fallback: Fallback | None = None
     _prepared: dict[Path | None, Plan] = field(default_factory=dict)
     _versions: dict[Path, tuple[int, int]] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        pipeline: str | Path,
+        fallback: str | Path | None,
+        plugins: Iterable[Plugin],
+        pipeline_folders: Iterable[Path],
+        trust: Trust,
+    ) -> "Planner":
+        folders = [Path(folder) for folder in pipeline_folders]
+        for folder in folders:
+            if not folder.is_dir():
+                raise PipelineError(f"the pipeline folder {folder} does not exist")
+        registry = Registry(plugins, folders)
+        for problem in registry.problems:
+            logger.warning("%s", problem)
+        default = make_plan(load_pipeline(pipeline, registry), registry)
+        return cls(registry, default, trust, None if fallback is None else plan_fallback(fallback, registry))
 
     def prepare(self) -> None:
         """Plan every pipeline that has a name. One that is invalid or not allowed fails when a client asks for it."""

@@ -58,7 +58,7 @@ class Connection:
 
     def __init__(self, address: str) -> None:
         self.slots = 0
-        self._address = address
+        self.address = address
         self._timeout = _timeout()
         self._entry = entry_point()
         self._connecting, self._counting = threading.Lock(), threading.Lock()
@@ -113,7 +113,7 @@ class Connection:
     def _connect(self) -> None:
         def start() -> Any:
             # Dask's own timeout misses a peer that accepts the connection and says nothing.
-            self._client = distributed.Client(self._address, asynchronous=True, set_as_default=False)
+            self._client = distributed.Client(self.address, asynchronous=True, set_as_default=False)
             return asyncio.wait_for(self._client, self._timeout)
 
         self._disconnect()
@@ -127,7 +127,7 @@ class Connection:
             silent = isinstance(error, asyncio.TimeoutError) or "Timed out" in str(error)
             reason = f"no answer in {self._timeout:g} s" if silent else describe(error)
             reason += "; an address is like tcp://HOST:8786" if isinstance(error, ValueError) else ""
-            raise ClusterError(f"cannot reach a Dask scheduler at {self._address}: {reason}") from error
+            raise ClusterError(f"cannot reach a Dask scheduler at {self.address}: {reason}") from error
 
     def _disconnect(self) -> None:
         client, self._client = self._client, None
@@ -140,7 +140,7 @@ class Connection:
         deadline = time.monotonic() + self._timeout
         while not self._count(client):
             if time.monotonic() > deadline:
-                raise ClusterError(f"the scheduler at {self._address} has no workers (waited {self._timeout:g} s)")
+                raise ClusterError(f"the scheduler at {self.address} has no workers (waited {self._timeout:g} s)")
             time.sleep(CANCEL_POLL_SECONDS)
         versions = self._ask(client, client.get_versions)
         for name, machine in {"the scheduler": versions["scheduler"], **versions["workers"]}.items():
@@ -166,7 +166,7 @@ class Connection:
             try:
                 if not self._count(client) and self._counted_at - self._had_workers_at > self._timeout:
                     raise ClusterError(
-                        f"all workers of {self._address} are gone, and none came in {self._timeout:g} s; "
+                        f"all workers of {self.address} are gone, and none came in {self._timeout:g} s; "
                         "if a job killed them, it may need more memory than they have"
                     )
             finally:
@@ -178,7 +178,7 @@ class Connection:
             return self._wait(client, lambda: asyncio.wait_for(request(), seconds), lambda: None)
         except ClusterError as error:
             if isinstance(error.__cause__, asyncio.TimeoutError):
-                raise ClusterError(f"the cluster at {self._address} has not answered for {seconds:g} s") from error
+                raise ClusterError(f"the cluster at {self.address} has not answered for {seconds:g} s") from error
             raise
 
     def _wait(self, client: Any, request: Callable[[], Awaitable[Any]], also_check: Callable[[], None]) -> Any:
@@ -191,4 +191,4 @@ class Connection:
         try:
             return self._loop.wait(request, check)
         except (OSError, asyncio.TimeoutError, concurrent.futures.CancelledError) as error:
-            raise ClusterError(f"the connection to the scheduler at {self._address} was lost") from error
+            raise ClusterError(f"the connection to the scheduler at {self.address} was lost") from error

@@ -27,6 +27,7 @@ _SIDE_EFFECTS = "the function changes variables outside itself"
 
 class DaskExecutor(Cluster):
     def __init__(self, connection: Connection) -> None:
+        self.address = connection.address
         self._connection = connection
         self._here = ThreadPoolExecutor(core_count(), thread_name_prefix=JOB_THREAD)
         self._waiters = ThreadPoolExecutor(_MOST_WAITERS, thread_name_prefix="stream-recon-waiter")
