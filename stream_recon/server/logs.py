@@ -1,25 +1,17 @@
 """Log lines that name their scan and not its patient."""
 
-import json
 import logging
 import traceback
 import weakref
-from datetime import datetime, timezone
+from typing import Any
 
 from stream_recon.model.header import ScanHeader
 from stream_recon.model.privacy import Redactor
 
 logger = logging.getLogger("stream_recon.server")
 
-_redactors: weakref.WeakValueDictionary[int, Redactor] = weakref.WeakValueDictionary()
-
-
-def withheld(text: str) -> str:
-    """Without the private values of any scan that this process is serving."""
-    for reference in _redactors.valuerefs():
-        if redactor := reference():
-            text = redactor.text(text)
-    return text
+# The scans of this process whose headers are known.
+_scans: "weakref.WeakValueDictionary[int, ScanLog]" = weakref.WeakValueDictionary()
 
 
 class ScanLog:
@@ -32,26 +24,31 @@ class ScanLog:
         typed = [header.fields.get("measurementInformation/protocolName", "")]
         typed += [value for value in header.user_parameters.values() if any(map(str.isalpha, value))]
         self._redactor = Redactor(header, further=typed)
-        _redactors[id(self._redactor)] = self._redactor
+        _scans[id(self)] = self
+
+    def withheld(self, texts: dict[str, str]) -> dict[str, str]:
+        return {key: self._redactor.text(text) for key, text in texts.items()} if self._redactor else texts
 
     def write(self, level: int, text: str, error: BaseException | None = None, **facts: object) -> None:
         """`error` adds its traceback, and `facts` become fields of a JSON line."""
-        if logger.isEnabledFor(level):
-            if error is not None:
-                text = f"{text}\n{''.join(traceback.format_exception(error)).rstrip()}"
-            text = self._redactor.text(text) if self._redactor else text
-            logger.log(level, "%s: %s", self.name, text, extra={"facts": {"scan": self.name, "message": text, **facts}})
+        if not logger.isEnabledFor(level):
+            return
+        texts = {"message": text}
+        if error is not None:
+            texts["traceback"] = "".join(traceback.format_exception(error)).rstrip()
+        texts = self.withheld(texts)
+        facts = {"scan": self.name, **texts, **facts}
+        logger.log(level, "%s: %s", self.name, "\n".join(texts.values()), extra={"scan_facts": facts})
 
 
-def line_of(record: logging.LogRecord) -> str:
-    """Plugins and readers log too, and know nothing of ScanLog."""
-    if hasattr(record, "facts"):
-        return record.getMessage()
-    return withheld(logging.Formatter().format(record))
-
-
-class JsonFormatter(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        time = datetime.fromtimestamp(record.created, timezone.utc).isoformat(timespec="milliseconds")
-        facts = getattr(record, "facts", None) or {"message": line_of(record)}
-        return json.dumps({"time": time, "level": record.levelname, **facts}, default=str)
+def facts_of(record: logging.LogRecord) -> dict[str, Any]:
+    """Plugins, readers and libraries log too, and know nothing of ScanLog."""
+    if facts := getattr(record, "scan_facts", None):
+        return facts
+    texts = {"message": record.getMessage()}
+    if record.exc_info:
+        texts["traceback"] = logging.Formatter().formatException(record.exc_info)
+    for reference in _scans.valuerefs():
+        if scan := reference():
+            texts = scan.withheld(texts)
+    return texts

@@ -26,6 +26,7 @@ class Monitor:
     def __init__(self, host: str = defaults.HOST, port: int = 0, access: Access | None = None) -> None:
         self.access = access or Access()
         self.access.check_listening(host)
+        self._address = (host, port)
         self.state = "starting"
         self.registry = prometheus.CollectorRegistry()
         prometheus.ProcessCollector(registry=self.registry)
@@ -40,16 +41,18 @@ class Monitor:
         # An alert on an increase misses the first one unless the series starts at zero.
         for outcome in _OUTCOMES:
             self._scans.labels(outcome)
-        try:
-            self._endpoint = _Endpoint(host, port, self)
-        except (OSError, OverflowError, UnicodeError) as error:
-            raise ProtocolError(f"cannot serve metrics on {host}:{port}: {error}") from error
+        for reason in ("access", "connections"):
+            self._refused.labels(reason)
 
     @property
     def port(self) -> int:
         return int(self._endpoint.server_address[1])
 
     def __enter__(self) -> "Monitor":
+        try:
+            self._endpoint = _Endpoint(*self._address, self)
+        except (OSError, OverflowError, UnicodeError) as error:
+            raise ProtocolError("cannot serve metrics on {}:{}: {}".format(*self._address, error)) from error
         threading.Thread(target=self._endpoint.serve_forever, args=(0.1,), name="metrics", daemon=True).start()
         return self
 

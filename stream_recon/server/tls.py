@@ -4,6 +4,7 @@ An SSLSocket cannot be read and written by two threads at once, half closed, or 
 connection needs all three. So two threads carry the bytes between the peer and one end of a socket pair.
 """
 
+import atexit
 import select
 import socket
 import ssl
@@ -21,6 +22,7 @@ _HANDSHAKE_SECONDS = 10.0
 _LINGER_SECONDS = 10.0
 _TICK_SECONDS = 0.5
 _CHUNK_BYTES = 1 << 18
+_SENDER = "stream-recon-tls-out"
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,14 @@ def secured(peer: socket.socket, context: ssl.SSLContext, server_name: str | Non
         raise ProtocolError(f"the TLS handshake failed: {_cause(error)}") from error
 
 
+@atexit.register
+def _deliver_last_bytes() -> None:
+    deadline = time.monotonic() + _LINGER_SECONDS
+    for thread in threading.enumerate():
+        if thread.name == _SENDER:
+            thread.join(max(deadline - time.monotonic(), 0))
+
+
 def _cause(error: Exception) -> str:
     if isinstance(error, ssl.SSLCertVerificationError):
         return f"the other end's certificate was not accepted: {error.verify_message}"
@@ -89,7 +99,7 @@ class _Tunnel:
         self._received, self._to_send = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls = context.wrap_bio(self._received, self._to_send, server_name is None, server_name)
         self._lock = threading.Lock()
-        self._sender = threading.Thread(target=self._send_all, name="stream-recon-tls-out", daemon=False)
+        self._sender = threading.Thread(target=self._send_all, name=_SENDER, daemon=True)
 
     def shake_hands(self) -> None:
         deadline = time.monotonic() + _HANDSHAKE_SECONDS
@@ -110,7 +120,6 @@ class _Tunnel:
     def start(self) -> socket.socket:
         self._plain, outer = socket.socketpair()
         self._wire.settimeout(_TICK_SECONDS)
-        # The sender is no daemon, so that a process that is leaving still delivers its last bytes.
         self._sender.start()
         threading.Thread(target=self._receive_all, name="stream-recon-tls-in", daemon=True).start()
         return outer
@@ -143,7 +152,7 @@ class _Tunnel:
 
     def _send_all(self) -> None:
         try:
-            while data := self._next_to_send():
+            while data := self._plain.recv(_CHUNK_BYTES):
                 with self._lock:
                     self._tls.write(data)
                 self._flush()
@@ -153,12 +162,6 @@ class _Tunnel:
         except OSError:
             shut_down(self._plain, socket.SHUT_RD)
         shut_down(self._wire, socket.SHUT_WR)
-
-    def _next_to_send(self) -> bytes:
-        while not self._plain_shows(select.POLLIN, _TICK_SECONDS):
-            if not threading.main_thread().is_alive():
-                return b""
-        return self._plain.recv(_CHUNK_BYTES)
 
     def _flush(self) -> None:
         with self._lock:
@@ -172,9 +175,7 @@ class _Tunnel:
                     raise
 
     def _abandoned(self) -> bool:
-        return self._plain_shows(select.POLLHUP, 0) or not threading.main_thread().is_alive()
-
-    def _plain_shows(self, event: int, seconds: float) -> bool:
+        """Whether the socket that was handed out has been closed."""
         poll = select.poll()
-        poll.register(self._plain, event)
-        return bool(poll.poll(1000 * seconds))
+        poll.register(self._plain, select.POLLHUP)
+        return bool(poll.poll(0))
