@@ -1,10 +1,13 @@
 """stream-recon node"""
 
+import typer
+
 from stream_recon.cli import options, serving
 from stream_recon.server import defaults
 
 
 def node(
+    context: typer.Context,
     host: serving.Host = defaults.HOST,
     port: serving.Port = defaults.NODE_PORT,
     pipeline: serving.Pipeline = "auto",
@@ -14,15 +17,22 @@ def node(
     allow_module: serving.Modules = None,
     allow_address: serving.Addresses = None,
     allow_child_processes: serving.ChildProcesses = False,
+    stall_timeout: serving.StallTimeout = defaults.STALL_SECONDS,
+    drain_timeout: serving.DrainTimeout = defaults.DRAIN_SECONDS,
+    max_connections: serving.MaxConnections = defaults.MAX_CONNECTIONS,
+    isolate: serving.Isolate = True,
+    limit: options.Limits = None,
+    allow_peer: serving.Peers = None,
+    tls_cert: options.TlsCertificate = None,
+    tls_key: options.TlsKey = None,
+    tls_ca: options.TlsAuthority = None,
+    log_format: serving.Logs = serving.LogFormat.text,
+    metrics_port: serving.MetricsPort = None,
+    metrics_host: serving.MetricsHost = defaults.HOST,
     verbose: options.Verbose = False,
 ) -> None:
     """Listen as an external node, for a Gadgetron chain to connect to."""
     from stream_recon.server.node import NodeServer
 
-    serving.start_logging(verbose)
-    trust = serving.trust_from(allow_module, allow_address, allow_child_processes)
-    plugins, folders = plugin or (), pipeline_folder or ()
-    server = NodeServer(
-        host, port, pipeline=pipeline, plugins=plugins, pipeline_folders=folders, idle_seconds=idle_timeout, trust=trust
-    )
-    serving.serve_until_interrupted(server, host)
+    serving.prepare_process(context.params)
+    serving.serve_until_signalled(NodeServer, context.params)

@@ -1,5 +1,6 @@
 """stream-recon serve"""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -9,6 +10,7 @@ from stream_recon.server import defaults
 
 
 def serve(
+    context: typer.Context,
     host: serving.Host = defaults.HOST,
     port: serving.Port = defaults.PORT,
     pipeline: serving.Pipeline = "auto",
@@ -23,25 +25,40 @@ def serve(
     memory: options.Memory = None,
     scheduler: options.Scheduler = None,
     workers: options.Workers = None,
+    fallback: options.Fallback = None,
+    record: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Keep each incoming stream in this folder, for 'run' to replay.")
+    ] = None,
+    record_quota: Annotated[
+        str, typer.Option(metavar="SIZE", help="Delete the oldest recordings to stay within this size.")
+    ] = defaults.RECORD_QUOTA,
+    stall_timeout: serving.StallTimeout = defaults.STALL_SECONDS,
+    drain_timeout: serving.DrainTimeout = defaults.DRAIN_SECONDS,
+    max_connections: serving.MaxConnections = defaults.MAX_CONNECTIONS,
+    isolate: serving.Isolate = True,
+    limit: options.Limits = None,
+    allow_peer: serving.Peers = None,
+    tls_cert: options.TlsCertificate = None,
+    tls_key: options.TlsKey = None,
+    tls_ca: options.TlsAuthority = None,
+    log_format: serving.Logs = serving.LogFormat.text,
+    metrics_port: serving.MetricsPort = None,
+    metrics_host: serving.MetricsHost = defaults.HOST,
     verbose: options.Verbose = False,
 ) -> None:
     """Reconstruct the scans that clients send over the MRD protocol."""
     from stream_recon.formats.noise_store import NoiseStore
-    from stream_recon.graph.cluster import open_executor
     from stream_recon.server.listener import Server
+    from stream_recon.server.recorder import Recorder
 
-    serving.start_logging(verbose)
-    with open_executor(scheduler, workers, plugin or ()) as executor:
-        server = Server(
-            host,
-            port,
-            pipeline=pipeline,
-            plugins=plugin or (),
-            pipeline_folders=pipeline_folder or (),
-            idle_seconds=idle_timeout,
-            trust=serving.trust_from(allow_module, allow_address, allow_child_processes),
-            noise_store=NoiseStore(noise_store, noise_hours),
-            memory=memory,
-            executor=executor,
-        )
-        serving.serve_until_interrupted(server, host)
+    serving.prepare_process(context.params)
+    serving.serve_until_signalled(
+        Server,
+        context.params,
+        fallback=fallback,
+        noise_store=NoiseStore(noise_store, noise_hours),
+        memory=memory,
+        scheduler=scheduler,
+        workers=workers,
+        recorder=None if record is None else Recorder(record, record_quota),
+    )
