@@ -181,7 +181,6 @@ def test_navigators_do_not_overwrite_kspace_and_a_missing_centre_keeps_the_geome
 @pytest.mark.parametrize(
     ("bend", "cause"),
     [
-        (lambda line: edited(line, line.data * np.nan), "NaN"),
         (lambda line: edited(line, kspace_encode_step_1=99), "outside the header's limits"),
         (lambda line: edited(line, line.data[:, :2]), "2 and of 3 coils"),
         (lambda line: edited(line, center_sample=6), "AsymmetricEchoAdjustROGadget"),

@@ -144,7 +144,7 @@ def test_phase_oversampling_is_cropped_and_reduced_resolution_interpolated():
 def test_nan_samples_are_named():
     lines = lines_of(scan := small_scan())
     lines[-3] = edited(lines[-3], lines[-3].data * np.float32("nan"))
-    with pytest.raises(sr.StageError, match=r"line 29, slice 0\) holds NaN"):
+    with pytest.raises(sr.DataError, match=r"line 29, slice 0\) holds NaN"):
         pixels(with_lines(scan, lines))
 
 

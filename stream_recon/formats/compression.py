@@ -11,6 +11,8 @@ from stream_recon.model.records import Flag
 _NHLBI_HEAD = struct.Struct("<QfB")
 _ZFP_HEAD_BYTES = 12
 _ZFP_FLOAT32_2D = 0b0110
+# 16 values of 32 bits, and under 50 bits of exponent and markers.
+_ZFP_LONGEST_BLOCK = 80
 
 
 def decompress(payload: bytes, flags: int, coils: int, samples: int) -> Array:
@@ -36,6 +38,13 @@ def _nhlbi(payload: bytes, expected: int) -> Array:
         return (raised.view(np.int64) >> (64 - width)).astype(np.float32) / np.float32(scale)
 
 
+def _least_bits_of_a_block(payload: bytes) -> int:
+    """A fixed rate pads every block. The mode follows 84 bits of header, in a short form or a long one."""
+    mode = int.from_bytes(payload[:19], "little") >> 84
+    short = mode & 0xFFF
+    return 1 + ((mode >> 12) & 0x7FFF if short == 0xFFF else short if short < 2048 else 0)
+
+
 def _zfp(payload: bytes, expected: int) -> Array:
     try:
         import zfpy
@@ -46,7 +55,11 @@ def _zfp(payload: bytes, expected: int) -> Array:
     nx, ny = (((described >> shift) & 0xFFFFFF) + 1 for shift in (4, 28))
     if not payload.startswith(b"zfp") or described & 0xF != _ZFP_FLOAT32_2D or nx * ny != expected:
         raise ProtocolError("a ZFP-compressed acquisition is damaged, or does not match its header")
-    longest_stream = 32 + -(-nx // 4) * -(-ny // 4) * 4096
+    blocks = -(-nx // 4) * -(-ny // 4)
+    least_bytes = blocks * _least_bits_of_a_block(payload) // 8
+    if least_bytes > len(payload):
+        raise ProtocolError(f"a ZFP-compressed acquisition is damaged: {len(payload)} bytes cannot hold its samples")
+    longest_stream = 32 + least_bytes + blocks * _ZFP_LONGEST_BLOCK
     try:
         return zfpy.decompress_numpy(payload + bytes(max(longest_stream - len(payload), 0)))
     except (ValueError, RuntimeError, TypeError) as error:

@@ -15,6 +15,7 @@ LIMIT_ELEMENTS = {
     **{name: name for name in ("average", "slice", "contrast", "phase", "repetition", "set", "segment")},
 }
 _MAX_COUNT = 0xFFFF
+_SHORTEST_MM, _LONGEST_MM = 1e-9, 1e9
 
 
 def header_tree(content: bytes | str) -> tuple[str, Element]:
@@ -76,6 +77,14 @@ def _count(element: Element, path: str, default: int, limit: str = "") -> int:
     return value
 
 
+def _millimetres(element: Element, path: str) -> float:
+    """Zero or less means that it is not given."""
+    value = _number(element, path, 0)
+    if value > 0 and not _SHORTEST_MM <= value <= _LONGEST_MM:
+        raise DataError(f"the header's {element.tag}/{path} of {value:g} mm is no field of view")
+    return value
+
+
 def _spaces(element: Element) -> tuple[Space, Space]:
     """The encoded and the recon space. An axis that the recon space leaves unusable stays as encoded."""
     axes = []
@@ -84,8 +93,8 @@ def _spaces(element: Element) -> tuple[Space, Space]:
         if not size:
             raise DataError(f"the header gives no encodedSpace/matrixSize/{axis}")
         recon_size = _count(element, f"reconSpace/matrixSize/{axis}", 0, "matrix_size")
-        fov = _number(element, f"encodedSpace/fieldOfView_mm/{axis}", 0)
-        recon_fov = _number(element, f"reconSpace/fieldOfView_mm/{axis}", 0)
+        fov = _millimetres(element, f"encodedSpace/fieldOfView_mm/{axis}")
+        recon_fov = _millimetres(element, f"reconSpace/fieldOfView_mm/{axis}")
         if min(fov, recon_fov) <= 0:
             # Without both fields of view, the two spaces are taken to have the same pixels.
             pixel = fov / size if fov > 0 else recon_fov / recon_size if recon_fov > 0 and recon_size else 1.0

@@ -19,6 +19,7 @@ from stream_recon.formats.wire_records import (
 from stream_recon.model.arrays import Array
 from stream_recon.model.compound import SAMPLING_DESCRIPTION, Bucket, ImageArray, ReconBit, ReconBuffer, ReconData
 from stream_recon.model.errors import ProtocolError
+from stream_recon.model.limits import require_within
 from stream_recon.model.messages import Readouts, Waveform
 from stream_recon.model.records import IMAGE_HEADER, READOUT_HEADER, WAVEFORM_HEADER
 
@@ -108,10 +109,8 @@ def bucket_statistics(batches: Sequence[Readouts]) -> list[dict[str, Array]]:
         return []
     headers = np.concatenate([batch.headers for batch in batches])
     spaces = headers["encoding_space_ref"]
-    return [
-        {name: np.unique(headers["idx"][name][spaces == space]) for name in STATISTICS}
-        for space in range(int(spaces.max()) + 1)
-    ]
+    require_within("encodings", count := int(spaces.max()) + 1, "a bucket spans {} encodings", ProtocolError)
+    return [{name: np.unique(headers["idx"][name][spaces == space]) for name in STATISTICS} for space in range(count)]
 
 
 def _joined(arrays: Iterable[Array | None], dtype: Any) -> bytes:
@@ -147,7 +146,9 @@ def _read_block(source: ByteSource, count: int) -> tuple[Readouts, ...]:
     trajectories = [source.array((n, samples, dims), "<f4") if dims else None for (_, samples, dims), n in groups]
     data = [source.array((n, coils, samples), "<c8") for (coils, samples, _), n in groups]
     # The statistics follow from the headers.
-    _read_list(source, lambda _: [source.array((source.number(),), "<u2") for _ in STATISTICS])
+    require_within("encodings", spaces := source.number(), "a bucket claims {} encodings", ProtocolError)
+    for _ in range(spaces * len(STATISTICS)):
+        source.array((source.number(),), "<u2")
     split = np.split(headers, np.cumsum([n for _, n in groups])[:-1]) if groups else []
     return tuple(itertools.starmap(Readouts, zip(split, data, trajectories, strict=True)))
 

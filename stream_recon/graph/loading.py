@@ -12,7 +12,6 @@ from stream_recon.model.limits import current_limits, require_within
 from stream_recon.model.text import declared_encoding, wide_encoding
 
 DEFAULT_PIPELINE = "auto"
-MAX_PIPELINE_BYTES = 1 << 20
 
 
 def is_pipeline_file(pipeline: str | Path) -> bool:

@@ -13,6 +13,8 @@ from stream_recon.graph.names import nearest
 from stream_recon.graph.pipeline_yaml import parse_setting
 from stream_recon.graph.registry import Registry
 from stream_recon.model.compound import Bucket, ImageArray, ReconData
+from stream_recon.model.errors import PipelineError
+from stream_recon.model.limits import require_within
 from stream_recon.model.messages import Image, Message, Readouts, Waveform
 
 # A writer's class name says what it writes; the first match counts.
@@ -55,6 +57,7 @@ class _Chain:
         self._load_named = load_named
         self._stages: dict[str, StageDescription] = {}
         self._notes: list[str] = []
+        self._added = 0
 
     def description(self) -> PipelineDescription:
         root = self._document.root
@@ -192,11 +195,13 @@ class _Chain:
         parameters: Mapping[str, Any],
         properties: Mapping[str, Property] | None = None,
     ) -> str:
+        self._added += 1
+        require_within("stages", self._added, f"{self._document.place(node)}: too many stages", PipelineError)
         stem = re.sub(r"[^\w-]", "_", text_of(node, "name") or stage)
         places = {key: item.place for key, item in (properties or {}).items()}
         description = StageDescription(stem, stage, inputs, parameters, self._document.place(node), places)
         count = 1
-        while description.name in (*self._stages, SOURCE):
+        while description.name in self._stages or description.name == SOURCE:
             description = replace(description, name=f"{stem}-{(count := count + 1)}")
         self._stages[description.name] = description
         return description.name

@@ -22,7 +22,7 @@ class Limits:
     """docs/limits.md says what each one counts."""
 
     message_bytes: int = 16 << 30
-    message_items: int = 1 << 20
+    message_items: int = 1 << 22
     readout_bytes: int = 256 << 20
     compressed_bytes: int = 16 << 20
     header_bytes: int = 16 << 20

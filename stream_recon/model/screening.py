@@ -16,7 +16,7 @@ from stream_recon.model.messages import Image, Message, Readouts, Text
 from stream_recon.model.records import READOUT_HEADER, Flag, has_flag
 
 # Sums of the squares of larger samples overflow single precision.
-_LARGEST_SAMPLE = 1e16
+_LARGEST_SAMPLE = 1e18
 _GEOMETRY = ("position", "read_dir", "phase_dir", "slice_dir")
 _MEASURES = ("sample_time_us", "field_of_view", *_GEOMETRY, "patient_table_position")
 _READOUT_FIELDS: Any = READOUT_HEADER.fields
@@ -24,37 +24,34 @@ _FIRST, _END = _READOUT_FIELDS["sample_time_us"][1], _READOUT_FIELDS["idx"][1]
 _READOUT_MEASURES = struct.Struct(f"<{_FIRST}x{(_END - _FIRST) // 4}f{READOUT_HEADER.itemsize - _END}x")
 
 
-def fault_in(samples: Array | None) -> str:
-    """What makes them unusable, if anything."""
+def _fault_in(samples: Array | None, largest: float = _LARGEST_SAMPLE) -> str:
+    if samples is None or samples.dtype.kind not in "fc":
+        return ""
     # The sum of squares takes one quick pass, and tells when to look closer.
-    if (
-        samples is None
-        or samples.dtype.kind not in "fc"
-        or float(np.vdot(samples, samples).real) < _LARGEST_SAMPLE**2 / 2
-    ):
+    if float(np.vdot(samples, samples).real) < largest**2 / 2:
         return ""
     if not np.isfinite(samples).all():
         return "NaN or infinite samples"
-    largest = max(float(np.abs(part).max()) for part in (samples.real, samples.imag))
-    return f"a sample of {largest:.1e}, too large to compute with" if largest > _LARGEST_SAMPLE else ""
+    peak = max(float(np.abs(part).max()) for part in (samples.real, samples.imag))
+    return f"a sample of {peak:.1e}, too large to compute with" if peak > largest else ""
 
 
-def faulty_lines(readouts: Readouts) -> Iterator[tuple[int, str]]:
+def faulty_lines(readouts: Readouts, largest: float = _LARGEST_SAMPLE) -> Iterator[tuple[int, str]]:
     """The place in the batch of each line that is unusable, and a sentence that names it."""
-    if not (fault_in(readouts.data) or fault_in(readouts.trajectory)):
+    if not (_fault_in(readouts.data, largest) or _fault_in(readouts.trajectory, largest)):
         return
     for line, header in enumerate(readouts.headers):
         index = header["idx"]
         name = f"readout {header['scan_counter']} (line {index['kspace_encode_step_1']}, slice {index['slice']})"
-        if fault := fault_in(readouts.data[line]):
+        if fault := _fault_in(readouts.data[line], largest):
             yield line, f"{'the noise ' if has_flag(header, Flag.NOISE) else ''}{name} holds {fault}"
-        elif readouts.trajectory is not None and (fault := fault_in(readouts.trajectory[line])):
+        elif readouts.trajectory is not None and (fault := _fault_in(readouts.trajectory[line], largest)):
             yield line, f"the trajectory of {name} holds {fault}"
 
 
 def _require_usable(what: str, *arrays: Array | None) -> None:
     for array in arrays:
-        if fault := fault_in(array):
+        if fault := _fault_in(array):
             raise DataError(f"{what} holds {fault}")
 
 

@@ -3,6 +3,9 @@
 import codecs
 import re
 
+# Punycode and IDNA take quadratic time.
+_NOT_HEEDED = re.compile(rb"^utf|punycode|idna|escape", re.IGNORECASE)
+
 
 def wide_encoding(content: bytes) -> str | None:
     """UTF-16 or UTF-32: by the byte-order mark, or by the zeros beside the first two characters."""
@@ -14,6 +17,6 @@ def wide_encoding(content: bytes) -> str | None:
 
 
 def declared_encoding(content: bytes) -> str | None:
-    """The one in an XML declaration, unless it is a UTF: the bytes themselves tell those apart."""
+    """The one in an XML declaration. Not a UTF, which the bytes tell apart, nor a Python codec that is no charset."""
     declared = re.match(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w-]+)""", content)
-    return declared[1].decode() if declared and not declared[1].lower().startswith(b"utf") else None
+    return declared[1].decode() if declared and not _NOT_HEEDED.search(declared[1]) else None

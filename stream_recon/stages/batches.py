@@ -1,6 +1,7 @@
 """Helpers for stages that take readouts."""
 
 import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -27,7 +28,7 @@ def part_of(readouts: Readouts, lines: slice) -> Readouts:
 
 
 def require_finite(readouts: Readouts) -> None:
-    for _, problem in faulty_lines(readouts):
+    for _, problem in faulty_lines(readouts, largest=math.inf):
         raise DataError(problem)
 
 

@@ -20,6 +20,8 @@ from stream_recon.stages.batches import WarnOnce, part_of, require_finite
 DEFAULT_NOISE_BANDWIDTH = 0.793
 # With fewer, the error of the estimated correlations adds more noise than whitening removes.
 _MIN_SAMPLES_PER_COIL = 4
+# Beyond these, whitened samples or the whitener itself would overflow single precision.
+_HIGHEST_SNR, _FAINTEST_SIGNAL = 1e12, 1e-20
 _TREATED_ALIKE = Fields(Flag.NOT_KSPACE, "sample_time_us")
 
 
@@ -99,7 +101,7 @@ class Prewhiten(Stage, Brisk):
             if self._pool and len(self._whiteners) == 1:
                 yield from self._store()
             try:
-                yield from self._make_whitener(*key)
+                yield from self._make_whitener(*key, float(np.abs(readouts.data[:1]).max(initial=_FAINTEST_SIGNAL)))
             except DataError as reason:
                 yield from self._warn(f"{reason}: the data are not whitened and the image is not in SNR units")
         matrix, noise = self._whiteners[key]
@@ -126,7 +128,7 @@ class Prewhiten(Stage, Brisk):
             problem = f"the noise scan {self._header.noise_dependency} is not in the noise store"
         return None, problem
 
-    def _make_whitener(self, coils: int, dwell: float) -> Iterator[Message]:
+    def _make_whitener(self, coils: int, dwell: float, signal: float) -> Iterator[Message]:
         measurement, problem = self._find_noise(coils)
         if measurement is None:
             if problem:
@@ -140,6 +142,8 @@ class Prewhiten(Stage, Brisk):
         covariance = measurement.covariance * (measurement.dwell_us / dwell / self._bandwidth if absolute else 1.0)
         if not covariance.any():
             raise DataError("the noise readouts are all zero")
+        if signal > _HIGHEST_SNR * np.sqrt(covariance.diagonal().real.max()):
+            raise DataError("the noise readouts are all but zero beside the signal")
         if measurement.samples < _MIN_SAMPLES_PER_COIL * coils:
             covariance = np.diag(covariance.diagonal())
             yield from self._warn(f"{measurement.samples} noise samples are too few for {coils} coils: only scaling")

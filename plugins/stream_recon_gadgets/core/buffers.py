@@ -42,7 +42,7 @@ _NO_HEADER = np.zeros(1, READOUT_HEADER)
 _NO_HEADER["version"] = _NO_HEADER["available_channels"] = _NO_HEADER["active_channels"] = 1
 # A large buffer with this many rows for each line comes from a broken counter, and would exhaust the memory.
 _MAX_ROWS_PER_LINE = 1000
-_HARMLESS_SAMPLES = 1 << 24
+_HARMLESS_SAMPLES = 1 << 20
 
 
 class _Lines:

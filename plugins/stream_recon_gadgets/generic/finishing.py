@@ -86,7 +86,7 @@ class FieldOfViewAdjustment(ArrayGadget):
             grid[0] = final[0] = 1
         if math.prod(map(max, grid, final)) > _MAX_PIXELS:
             raise DataError(f"the fields of view and the recon matrix ask for an image of {grid[::-1]} pixels")
-        if shape == tuple(grid) == tuple(final):
+        if shape == tuple(grid) == tuple(final) or not message.data.size:
             yield message
         else:
             yield self._context.jobs.submit(_resampled, message, tuple(grid), tuple(final))

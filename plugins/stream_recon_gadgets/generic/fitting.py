@@ -44,3 +44,5 @@ def _check(reference: Reference, stencil: Stencil) -> None:
         raise DataError(f"a kernel of {stencil.unknowns(coils)} unknowns is too large; shrink it or compress the coils")
     if not np.isfinite(reference.data).all():
         raise DataError("the reference holds NaN or infinite samples")
+    if np.abs(reference.data).max() < np.finfo(np.float32).tiny:
+        raise DataError("the reference holds no signal")

@@ -53,6 +53,8 @@ def symmetric_hann(length: int, sampled: slice) -> Array:
 
 def noise_neutral(window: Array, sampled: slice = slice(None)) -> Array:
     """Scaled to a mean square of 1 over the sampled points."""
+    if not (window[sampled] ** 2).any():
+        raise DataError(f"the k-space filter leaves nothing of the sampled points among {len(window)}")
     return window / np.sqrt(np.mean(window[sampled] ** 2))
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from stream_recon.model.arrays import Array
+from stream_recon.model.errors import DataError
 from stream_recon.model.messages import Reference
 from stream_recon.numerics.reference import centre_of_separate, make_reference
 from stream_recon.stages.buffering.flagged import FlaggedLines, paste
@@ -12,6 +13,8 @@ from stream_recon.stages.buffering.grid import Grid
 from stream_recon.stages.buffering.imaging import ImagingLines
 
 _SAME_CONTRAST = 0.2
+# A large block that is this empty comes from a broken counter, and would exhaust the memory.
+_ROWS_PER_LINE, _HARMLESS_SAMPLES = 16, 1 << 20
 
 
 def is_separate(flagged: FlaggedLines, image: ImagingLines | None, grid: Grid) -> bool:
@@ -45,6 +48,9 @@ def reference_of(
     low, high = flagged.bounds
     first, kinds = flagged.runs[0], [lines.kind for lines in flagged.runs]
     _, coils, samples = first.data.shape
+    span = int(np.prod(high - low + 1))
+    if span > _ROWS_PER_LINE * max(len(flagged), grid.limits.size) and span * coils * samples > _HARMLESS_SAMPLES:
+        raise DataError(f"the counters of {len(flagged)} reference lines span {span} lines, far more than the matrix")
     if not separate and image and image.data.shape[::3] == (coils, samples):
         box = (slice(low[0], high[0] + 1), slice(low[1], high[1] + 1))
         mask, block = image.hits[box] > 0, image.data[:, box[0], box[1]].copy()
