@@ -56,6 +56,7 @@ class Connection:
         self._planned: Planned | None = None
         self._line: Line | None = None
         self._cancelled: Ended | None = None
+        self._send_failed = False
 
     @property
     def has_begun(self) -> bool:
@@ -92,6 +93,9 @@ class Connection:
             # A scan cannot be repeated, so its recording waits for a scanner that pauses.
             self._intake.discard_rest(self._services.idle_seconds if self._recording else _DISCARD_SECONDS)
         sender.join()
+        if self._send_failed and self._cancelled and ended.outcome in ("done", "fallback"):
+            ended = replace(ended, outcome="cancelled", error=self._cancelled.error)
+            self._report(ended, time.perf_counter() - began)
         self._outgoing.close()
         shut_down(self._socket)
         self._intake.close()
@@ -213,6 +217,7 @@ class Connection:
             for data in self._outgoing:
                 self._socket.sendall(data)
         except OSError as error:
+            self._send_failed = True
             self._cancel(f"cannot send to the client: {reason(error)}")
             self._outgoing.close()
         shut_down(self._socket, socket.SHUT_WR)
