@@ -1,5 +1,6 @@
 """Starting our commands, and watching the memory and processor time of theirs and a peer's."""
 
+import itertools
 import re
 import subprocess
 import sys
@@ -16,7 +17,8 @@ import psutil
 from timing.client import Address
 
 COMMAND = (sys.executable, "-m", "stream_recon")
-_SAMPLE_SECONDS = 0.05
+_GLANCE_SECONDS = 0.0125
+_GLANCES_PER_SURVEY, _GLANCES_PER_WEIGHING = 4, 16
 
 
 @dataclass(frozen=True)
@@ -34,10 +36,10 @@ class Usage:
 
 
 @contextmanager
-def our_server() -> Iterator[Listener]:
+def our_server(*options: str) -> Iterator[Listener]:
     """A fresh one, so that its first scan counts and no other row's peak does."""
     with tempfile.TemporaryDirectory() as noise, tempfile.TemporaryFile("w+") as log:
-        line = [*COMMAND, "serve", "--port", "0", "--noise-store", noise]
+        line = [*COMMAND, "serve", "--port", "0", "--noise-store", noise, *options]
         with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=log, text=True) as server:
             try:
                 if not (greeting := server.stdout.readline()):
@@ -61,28 +63,69 @@ def timed_command(*arguments: object) -> tuple[float, Usage]:
     return seconds, usage
 
 
+class _Family:
+    """A process and its descendants. Both we and Gadgetron fork for each connection."""
+
+    def __init__(self, pid: int) -> None:
+        self._root = psutil.Process(pid)
+        self._members = [self._root]
+        self._high_water = self._with_reaped = 0.0
+        self._largest_and_rest = (0, 0)
+        self._spent: dict[int, float] = {}
+
+    @property
+    def peak_mib(self) -> float:
+        return (self._high_water + self._largest_and_rest[1]) / 1024
+
+    @property
+    def processor_seconds(self) -> float:
+        """A child's time is complete in its parent's, but only if that has waited for it."""
+        return max(sum(self._spent.values()), self._with_reaped)
+
+    def glance(self) -> None:
+        """Often, since a child's high-water mark goes with it."""
+        self._high_water = max(self._high_water, *(_kib(member, "status", "VmHWM")[0] for member in self._members))
+
+    def survey(self) -> None:
+        with suppress(psutil.Error):
+            self._members = [self._root, *self._root.children(recursive=True)]
+            times = {member.pid: member.cpu_times() for member in self._members}
+            self._spent.update({pid: sum(spent[:2]) for pid, spent in times.items()})
+            self._with_reaped = max(self._with_reaped, sum(sum(spent[:4]) for spent in times.values()))
+        self.glance()
+
+    def weigh(self) -> None:
+        """Seldom, since the kernel walks every page for it."""
+        if len(self._members) > 1:
+            resident, shares = zip(*(_kib(each, "smaps_rollup", "Rss", "Pss") for each in self._members), strict=True)
+            self._largest_and_rest = max(self._largest_and_rest, (max(resident), max(sum(shares) - max(resident), 0)))
+
+
+def _kib(process: psutil.Process, file: str, *names: str) -> list[int]:
+    with suppress(OSError, TypeError):
+        text = Path(f"/proc/{process.pid}/{file}").read_text()
+        return [int(re.search(rf"^{name}:\s*(\d+)", text, re.MULTILINE)[1]) for name in names]
+    return [0] * len(names)
+
+
 @contextmanager
 def watching(pid: int | None) -> Iterator[Usage]:
-    """The peak is the kernel's high-water mark of the largest among the process and its children.
-
-    Gadgetron forks for each connection, and the child's mark includes what it shares with its parent.
-    """
+    """The peak is the kernel's high-water mark of the largest process, and what the others hold apart from it."""
     usage, done = Usage(), threading.Event()
     if pid is None or sys.platform != "linux":
         yield usage
         return
-    root = psutil.Process(pid)
-    peaks, spent, before = [0], {}, sum(root.cpu_times()[:2])
-
-    def sample() -> None:
-        with suppress(psutil.Error, OSError):
-            for process in (root, *root.children(recursive=True)):
-                peaks.extend(map(int, re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())))
-                spent[process.pid] = sum(process.cpu_times()[:2])
+    family = _Family(pid)
+    family.survey()
+    before = family.processor_seconds
 
     def keep_sampling() -> None:
-        while not done.wait(_SAMPLE_SECONDS):
-            sample()
+        for tick in itertools.count(1):
+            if done.wait(_GLANCE_SECONDS):
+                return
+            family.glance() if tick % _GLANCES_PER_SURVEY else family.survey()
+            if not tick % _GLANCES_PER_WEIGHING:
+                family.weigh()
 
     sampler = threading.Thread(target=keep_sampling)
     sampler.start()
@@ -91,5 +134,5 @@ def watching(pid: int | None) -> Iterator[Usage]:
     finally:
         done.set()
         sampler.join()
-        sample()
-        usage.peak_mib, usage.processor_seconds = max(peaks) / 1024, sum(spent.values()) - before
+        family.survey()
+        usage.peak_mib, usage.processor_seconds = family.peak_mib, family.processor_seconds - before
