@@ -22,7 +22,7 @@ from timing.processes import our_server
 import stream_recon as sr
 
 PLUGIN = Path(__file__).parents[1] / "tests" / "faulty_plugin.py"
-STAGES = "noise, readout, buffer, calibrate: {method: grappa}, reconstruct: {method: grappa}, combine: {method: rss}"
+STAGES = "noise, readout, buffer, calibrate: {method: tikhonov}, reconstruct: {method: grappa}, combine: {method: rss}"
 SLICES = 3
 # Of every 20 scans. In addition, every 200th hangs.
 MIX = ["none"] * 13 + ["leak", "raise", "exit", "crash", "fallback", "cut", "garbage"]
