@@ -13,7 +13,21 @@ from typing import Annotated
 
 import typer
 
-from stream_recon.cli import compare, demo, health, inspect, node, noise, pipelines, plugins, run, send, serve, simulate
+from stream_recon.cli import (
+    compare,
+    demo,
+    health,
+    inspect,
+    new_plugin,
+    node,
+    noise,
+    pipelines,
+    plugins,
+    run,
+    send,
+    serve,
+    simulate,
+)
 from stream_recon.cli.console import say, say_logged_warnings
 from stream_recon.model.errors import StreamReconError, describe
 from stream_recon.version import __version__
@@ -42,6 +56,7 @@ for command in (
     noise.noise,
     plugins.plugins,
     pipelines.pipelines,
+    new_plugin.new_plugin,
 ):
     app.command()(command)
 

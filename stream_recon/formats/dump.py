@@ -68,7 +68,7 @@ class DumpWriter:
 
     def write(self, message: Message) -> None:
         arrays: list[Array] = []
-        value = _encode(message, arrays)
+        value = flatten(message, arrays)
         self._append(json.dumps({"arrays": len(arrays), "message": value}).encode() + b"\n", *arrays)
 
     def finish(self) -> None:
@@ -82,7 +82,8 @@ class DumpWriter:
                 np.save(file, array, allow_pickle=False)
 
 
-def _encode(value: Any, arrays: list[Array]) -> Any:
+def flatten(value: Any, arrays: list[Array]) -> Any:
+    """`value` as plain JSON data, with its arrays moved to `arrays`."""
     kind = type(value)
     if isinstance(value, np.ndarray | np.generic | complex | bytes) and not np.asarray(value).dtype.hasobject:
         arrays.append(np.asarray(bytearray(value) if isinstance(value, bytes) else value))
@@ -92,13 +93,13 @@ def _encode(value: Any, arrays: list[Array]) -> Any:
         return value
     if names := _field_names(kind):
         name = kind.__name__ if _OWN_TYPES.get(kind.__name__) is kind else f"{kind.__module__}.{kind.__name__}"
-        return {"type": name, "fields": {field: _encode(getattr(value, field), arrays) for field in names}}
+        return {"type": name, "fields": {field: flatten(getattr(value, field), arrays) for field in names}}
     if isinstance(value, Mapping):
-        return {"items": [[_encode(key, arrays), _encode(item, arrays)] for key, item in value.items()]}
+        return {"items": [[flatten(key, arrays), flatten(item, arrays)] for key, item in value.items()]}
     if isinstance(value, slice):
-        return {"slice": _encode([value.start, value.stop, value.step], arrays)}
+        return {"slice": flatten([value.start, value.stop, value.step], arrays)}
     if isinstance(value, list | tuple):
-        items = [_encode(item, arrays) for item in value]
+        items = [flatten(item, arrays) for item in value]
         return items if isinstance(value, list) else {"tuple": items}
     return f"<{kind.__name__}, not stored>"
 

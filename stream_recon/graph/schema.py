@@ -51,7 +51,15 @@ def pipeline_schema(registry: Registry, warn: Callable[[str], None]) -> Schema:
         "title": "stream-recon pipeline",
         "type": ["array", "object"],
         "items": _reference("stage"),
-        "properties": {"description": {"type": "string"}, "any_input": {"type": "boolean"}, "stages": listing},
+        "properties": {
+            "description": {"type": "string"},
+            "any_input": {"type": "boolean", "description": "Let the source bring images and compound messages too."},
+            "fallback": {
+                "type": "string",
+                "description": "The name of the pipeline that takes over if this one fails.",
+            },
+            "stages": listing,
+        },
         "required": ["stages"],
         "additionalProperties": False,
         "$defs": definitions,
