@@ -91,7 +91,7 @@ def test_the_standard_librarys_tls_client_is_served(pem, port):
 def test_both_ends_must_prove_themselves(pem, port):
     for client in (None, pem(), pem("stranger")):
         with pytest.raises(sr.ProtocolError, match="lacks TLS or the right certificate"):
-            check_health("127.0.0.1", port, client, 5)
+            list(sr.send(SCAN, port=port, tls=client))
     with pytest.raises(sr.ProtocolError, match="certificate was not accepted"):
         check_health("127.0.0.1", port, pem("client", "stranger"), 5)
     with (

@@ -123,6 +123,7 @@ def test_the_server_stops_though_a_plugin_hangs(tmp_path, scan_file):
         " def solve(self, fit):\n  print('hanging', flush=True)\n  time.sleep(1000)\n"
     )
     arguments = [sys.executable, "-m", "stream_recon", "serve", "--port", "0", "--plugin", tmp_path / "hang.py"]
+    arguments += ["--drain-timeout", "0.5"]
     with subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True) as serving, ThreadPoolExecutor(1) as client:
         try:
             port = int(serving.stdout.readline().split(":")[-1])

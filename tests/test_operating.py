@@ -106,7 +106,8 @@ def test_logs_metrics_and_file_names_tell_of_scans_and_not_of_the_patient(tmp_pa
     ends = [(line["scan"], line["outcome"], line["images"]) for line in lines if "outcome" in line]
     assert ends == [("scan 2 from 127.0.0.1", "done", 2), ("scan 3 from 127.0.0.1", "failed", 0)]
     assert {line["recording"] for line in lines if "recording" in line} == {p.name for p in tmp_path.glob("kept/*.mrd")}
-    assert sum("gossip " in line["message"] for line in lines) == 3 and "[withheld] is not in the noise store" in log
+    assert [line["scan"] for line in lines if "gossip " in line["message"]] == 3 * ["scan 3 from 127.0.0.1"]
+    assert "the noise of measurement [withheld]" in log
     shown = f"{log} {list(tmp_path.rglob('*'))}".lower()
     assert ".noise.json" in shown and [secret for secret in SECRETS if secret in shown] == []
     with pytest.raises(sr.ProtocolError, match="cannot connect"):

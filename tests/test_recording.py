@@ -15,14 +15,14 @@ from stream_recon.api.scans import pipeline_request
 from stream_recon.formats.header_reader import parse_header
 from stream_recon.formats.wire import CLOSE, Control, Id, encode, text_message
 from stream_recon.server.logs import ScanLog
-from support import decoded, distance, edited, exchanged, flagged, lines_of, pixels
+from support import decoded, distance, edited, exchanged, flagged, lines_of, pixels, rss_image
 
 SCAN = sr.simulate(matrix=32, coils=4, acceleration=2, reference_lines=12, slices=2).scan()
 LINES = lines_of(SCAN)
 NOISE = [line for line in LINES if flagged(line, sr.Flag.NOISE)]
 STORED = Path(__file__).parent / "stored/20260101T000000.000000Z-00000000.v1.mrd"
 SETTINGS = {"calibrate.weight": 0.5}
-SCALED = "[noise, readout, buffer, calibrate, reconstruct, combine, finish: {scale: 3}]"
+SCALED = (Path(__file__).parents[1] / "pipelines/grappa.yaml").read_text().replace("- finish", "- finish: {scale: 3}")
 
 
 def stream_of(request=None, lines=LINES, xml=SCAN.header.xml):
@@ -145,10 +145,10 @@ def test_a_cut_recording_gives_its_complete_images(tmp_path, tail):
 
 
 def test_the_stored_recording_of_version_1_replays(tmp_path):
-    """Its client named the server's own 'site', which scales by 3, and a noise scan of variance 4 in each coil."""
-    samples = np.concatenate([batch.data for batch in sr.open_scan(STORED).messages]).transpose(1, 0, 2)
-    plain = pixels(sr.Scan(sr.open_scan(STORED).header, sr.open_scan(STORED).messages), "fft")
-    assert samples.shape[0] == 2 and distance(stack(sr.reconstruct(STORED)), 3 * plain / np.sqrt(2)) < 1e-5
+    """Its client named the server's own 'site', which scales by 3, and noise of complex variance 4."""
+    kspace = np.concatenate([batch.data for batch in sr.open_scan(STORED).messages]).transpose(1, 0, 2)
+    assert kspace.shape == (2, 8, 8)
+    assert distance(stack(sr.reconstruct(STORED)), 3 * rss_image(kspace) / np.sqrt(4 / 2)) < 1e-5
     later = shutil.copy(STORED, tmp_path / STORED.name.replace("v1", "v2"))
     with pytest.raises(sr.DataError, match="format version 2; this release reads 1"):
         sr.reconstruct(later)

@@ -1,6 +1,7 @@
 """Log lines that name their scan and not its patient."""
 
 import logging
+import os
 import traceback
 import weakref
 from typing import Any
@@ -10,6 +11,7 @@ from stream_recon.model.privacy import Redactor
 
 logger = logging.getLogger("stream_recon.server")
 
+_SERVER_PROCESS = os.getpid()
 # The scans of this process whose headers are known.
 _scans: "weakref.WeakValueDictionary[int, ScanLog]" = weakref.WeakValueDictionary()
 
@@ -17,7 +19,7 @@ _scans: "weakref.WeakValueDictionary[int, ScanLog]" = weakref.WeakValueDictionar
 class ScanLog:
     def __init__(self, name: str) -> None:
         self.name = name
-        self._redactor: Redactor | None = None
+        self._redactor = Redactor(ScanHeader(()))
 
     def learn(self, header: ScanHeader) -> None:
         # Operators type what they like into these.
@@ -27,7 +29,7 @@ class ScanLog:
         _scans[id(self)] = self
 
     def withheld(self, texts: dict[str, str]) -> dict[str, str]:
-        return {key: self._redactor.text(text) for key, text in texts.items()} if self._redactor else texts
+        return {key: self._redactor.text(text) for key, text in texts.items()}
 
     def write(self, level: int, text: str, error: BaseException | None = None, **facts: object) -> None:
         """`error` adds its traceback, and `facts` become fields of a JSON line."""
@@ -51,4 +53,6 @@ def facts_of(record: logging.LogRecord) -> dict[str, Any]:
     for reference in _scans.valuerefs():
         if scan := reference():
             texts = scan.withheld(texts)
+            if os.getpid() != _SERVER_PROCESS:  # A forked process has one scan.
+                texts = {"scan": scan.name, **texts}
     return texts
