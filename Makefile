@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test check benchmark
+.PHONY: demo test check reference benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/stream-recon demo
@@ -15,6 +15,9 @@ check: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+reference: $(VENV)/.installed-dev
+	$(BIN)/python tests/reference.py
 
 benchmark: $(VENV)/.installed-benchmarks
 	$(BIN)/python benchmarks/speed.py $(ARGS)

@@ -44,6 +44,7 @@ def test_the_guides_stage_runs(tmp_path, scan_file):
         ("x = 1", "defines no stage"),
         ("import stream_recon as sr\nclass A(sr.Calibrator):\n name = 'a'", "must define produces, calibrate"),
         ("from stream_recon_grappa import Tikhonov\nclass A(Tikhonov):\n name = 'tikhonov'", "is taken by"),
+        ("import sys; sys.exit(3)", "SystemExit: 3"),
     ],
 )
 def test_a_bad_plugin_file_is_explained(tmp_path, source, message):
@@ -52,22 +53,51 @@ def test_a_bad_plugin_file_is_explained(tmp_path, source, message):
         Registry([tmp_path / "bad.py"])
 
 
-def test_entry_points_are_found_and_a_broken_one_stops_no_other(tmp_path, monkeypatch):
-    (tmp_path / "site_methods.py").write_text(
-        "from pathlib import Path\nimport stream_recon as sr\n"
-        "class Peak(sr.Metric):\n name = 'peak'\n def measure(self, image, reference): return image.max()\n"
-        "@sr.hookimpl\ndef stream_recon_components(): return [Peak]\n"
-        "@sr.hookimpl\ndef stream_recon_pipeline_folders(): return [Path(__file__).parent]\n"
-    )
-    (tmp_path / "site.yaml").write_text("[noise]")
+PEAK = "import stream_recon as sr\nclass Peak(sr.Metric):\n name = '{}'\n def measure(self, *images): return 1\n"
+FOLDER = "@sr.hookimpl\ndef stream_recon_pipeline_folders(): return [__file__[:-3]]\n"
+STAGE = "class S(sr.Stage):\n name = 's'\n takes = {}\n makes = ()\n def process({}): pass\n"
+# Each has a sound metric too, which must not be left behind.
+BROKEN = {
+    "import": ("import absent_module", "No module named 'absent_module'"),
+    "exit": ("raise SystemExit(1)", "SystemExit"),
+    "old": ("STREAM_RECON_API = 0", "written for plugin API 0, but this is plugin API 1: update the plugin"),
+    "new": ("STREAM_RECON_API = 2", "update stream-recon"),
+    "takes": (STAGE.format("sr.Image", "self, image"), "`takes` must be a tuple"),
+    "signature": (STAGE.format("(sr.Image,)", "self, header, data"), "write its method as process(self, message)"),
+    "hook": ("@sr.hookimpl\ndef stream_recon_gadgets(): pass", "unknown hook"),
+    "name": ("class Second(Peak): name = 'two words'", "`name` may hold"),
+    "twice": ("class Second(Peak): name = Peak.name", "'left-twice' is taken by Peak"),
+    "clash": ("class Second(Peak): name = 'nrmse'", "'nrmse' is taken by stream_recon_metrics"),
+    "pipeline": (FOLDER, "the pipeline name 'auto' is taken"),
+    "folder": (FOLDER, "does not exist"),
+}
+
+
+def test_entry_points_are_found_and_broken_ones_are_named_and_stop_no_other(tmp_path, monkeypatch):
+    sources = {name: PEAK.format(f"left-{name}") + source for name, (source, _) in BROKEN.items()}
+    sources["good"] = PEAK.format("peak") + FOLDER + "@sr.hookimpl\ndef stream_recon_components(): return [Peak]"
+    for name, source in sources.items():
+        (tmp_path / f"a_{name}.py").write_text(source)
+    for path in (tmp_path / "a_good/site.yaml", tmp_path / "a_pipeline/auto.yaml"):
+        path.parent.mkdir()
+        path.write_text("[noise]")
     (info := tmp_path / "site-1.dist-info").mkdir()
     (info / "METADATA").write_text("Name: site\nVersion: 1\n")
-    (info / "entry_points.txt").write_text("[stream_recon]\ngood = site_methods\nbad = absent_module\n")
+    (info / "entry_points.txt").write_text("[stream_recon]\n" + "".join(f"{name} = a_{name}\n" for name in sources))
+    before = Registry()
     monkeypatch.syspath_prepend(tmp_path)
     registry = Registry()
-    assert {"peak", "nrmse"} <= set(registry.components("metric"))
-    assert "site" in registry.pipelines()
-    assert ["'bad'" in problem for problem in registry.problems] == [True]
+    assert registry.components("metric").items() > before.components("metric").items()
+    assert registry.components("metric").keys() - before.components("metric").keys() == {"peak"}
+    assert registry.pipelines() == {**before.pipelines(), "site": tmp_path / "a_good/site.yaml"}
+    assert len(registry.problems) == len(BROKEN)
+    for name, (_, reason) in BROKEN.items():
+        assert any(problem.startswith(f"plugin '{name}'") and reason in problem for problem in registry.problems), name
+
+
+def test_the_packages_are_marked_as_typed():
+    packages = [Path(sr.__file__).parent, *(Path(__file__).parents[1] / "plugins").glob("stream_recon_*")]
+    assert [package.name for package in packages if not (package / "py.typed").exists()] == []
 
 
 @pytest.mark.parametrize(

@@ -76,6 +76,7 @@ def installed() -> Registry:
     return Registry()
 
 
+@functools.lru_cache(16)
 def plan_of(pipeline: str) -> Plan:
     return make_plan(parse_pipeline(pipeline, "the stages before"), installed())
 
