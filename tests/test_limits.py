@@ -209,6 +209,14 @@ def test_nan_in_any_incoming_message_is_named():
             list(sr.Run(plan_of(chain(gadget())), sr.Scan(SCAN.header, [message])))
 
 
+def test_recon_data_with_only_a_reference_passes():
+    bit = decoded(seeds.compound_scans()[1])[2].bits[0]
+    empty = replace(bit.data, data=np.zeros(0, np.complex64), headers=bit.data.headers.ravel()[:0])
+    sent = sr.ReconData((replace(bit, data=empty),))
+    (passed,) = sr.Run(plan_of("any_input: true\nstages: []"), sr.Scan(SCAN.header, [sent]))
+    assert encode(passed) == encode(sent)
+
+
 def test_noise_that_is_all_but_zero_is_not_used():
     faint = [edited(line, line.data * np.float32(1e-38)) for line in LINES[:-16]]
     scan = with_lines(SCAN, [*faint, *LINES[-16:]])

@@ -105,7 +105,8 @@ class Screen:
         return replace(readouts, headers=self._headers(readouts.headers))
 
     def _buffer(self, buffer: ReconBuffer) -> ReconBuffer:
-        require_within("coils", buffer.shape[3], "incoming ReconData has {} coils", DataError)
+        if buffer.size:
+            require_within("coils", buffer.shape[3], "incoming ReconData has {} coils", DataError)
         _require_usable("incoming ReconData", *buffer.samples)
         _require_usable("the trajectory of incoming ReconData", buffer.trajectory, buffer.density)
         if not all(np.isfinite(buffer.sampling[name]).all() for name in ("encoded_fov", "recon_fov")):

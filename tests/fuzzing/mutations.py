@@ -117,6 +117,8 @@ def _messages(content):
 
 
 def _array(array, random):
+    if array.ndim and random.randrange(20) == 0:
+        return array.ravel()[:0]
     if array.ndim and random.randrange(8 if array.dtype.names else 3) == 0:
         axis = random.randrange(array.ndim)
         length = array.shape[axis]
