@@ -29,7 +29,7 @@ class Trouble(sr.Stage):
         self._jobs = context.jobs
 
     def process(self, image):
-        yield self._jobs.submit(self.work, image) if self.in_job else self.work(image)
+        yield self._jobs.submit(Trouble(**self.model_dump()).work, image) if self.in_job else self.work(image)
 
     def work(self, image):
         if image.counters.slice == self.at:

@@ -262,6 +262,19 @@ def test_processes_share_the_budget_and_a_dead_one_gives_its_part_back(tmp_path)
         assert "SIGKILL" in answer_on(first)[1][0]
 
 
+def test_each_scans_process_reaches_the_servers_workers():
+    pytest.importorskip("distributed")
+    with served("--workers", "1") as (server, port):
+        try:
+            for _ in range(2):
+                images, errors = ask(port, troubled("none", in_job=True))
+                scan = psutil.Process(int(images[0].header["user_int"][0]))
+                assert are_the_first(images, 4) and not errors and "multiprocessing" in " ".join(scan.cmdline())
+        finally:
+            server.terminate()
+            assert server.wait(20) == 0
+
+
 def pids_in(file):
     return [int(pid) for pid in eventually(lambda: file.exists() and file.read_text()).split()]
 

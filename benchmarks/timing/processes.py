@@ -95,9 +95,11 @@ class _Family:
         self.glance()
 
     def weigh(self) -> None:
-        """Seldom, since the kernel walks every page for it."""
+        """Seldom, since the kernel walks every page for it. Libraries are left out: other programs share them too."""
         if len(self._members) > 1:
-            resident, shares = zip(*(_kib(each, "smaps_rollup", "Rss", "Pss") for each in self._members), strict=True)
+            resident, shares = zip(
+                *(_kib(each, "smaps_rollup", "Anonymous", "Pss_Anon") for each in self._members), strict=True
+            )
             self._largest_and_rest = max(self._largest_and_rest, (max(resident), max(sum(shares) - max(resident), 0)))
 
 
