@@ -93,7 +93,7 @@ def _parameters(component: type[Component], definitions: Schema) -> Schema:
 
 def _host(host: Schema, methods: dict[str, Schema]) -> Schema:
     """The chosen method's parameters stand beside the host's."""
-    cases = [
+    cases: list[Schema | bool] = [
         {
             "if": {"properties": {"method": {"const": name}}, "required": ["method"]},
             "then": {**method, "properties": {**method["properties"], **dict.fromkeys(host["properties"], True)}},
