@@ -3,6 +3,9 @@ import pytest
 
 import stream_recon as sr
 from stream_recon.cli.dumps import dumping
+from stream_recon.formats.wire import Id, text_message
+from stream_recon.graph.registry import Registry
+from stream_recon.server.requests import Planner
 from support import centred_ifft, distance, pixels, plan_of
 
 SIMULATION = sr.simulate(matrix=32, coils=4, acceleration=2, reference_lines=12)
@@ -86,3 +89,22 @@ def test_a_client_cannot_make_the_server_write(server, tmp_path, text):
     with pytest.raises(sr.ProtocolError, match="would write a file"):
         list(sr.send(SIMULATION.scan(), tmp_path / "dump.yaml", port=server.port))
     assert not (tmp_path / "written").exists()
+
+
+@pytest.mark.parametrize(
+    ("text", "settings"),
+    [("dumping", {}), ("{fallback: dumping, stages: [noise]}", {}), (None, {"file": "b"}), (None, {"overwrite": True})],
+)
+def test_a_client_cannot_borrow_or_change_the_operators_dump(tmp_path, text, settings):
+    (tmp_path / "dumping.yaml").write_text("[dump: {file: a}]")
+    registry = Registry(pipeline_folders=[tmp_path])
+    planner = Planner(registry, plan_of("[dump: {file: a}]"), sr.Trust())
+    assert planner.plan(None).stages[0].stage.file == "a"
+    with pytest.raises(sr.PipelineError, match="would write a file"):
+        planner.plan(text and text_message(Id.PIPELINE_TEXT, text), settings)
+
+
+def test_a_failed_run_leaves_what_came_before(tmp_path):
+    with pytest.raises(sr.StageError, match="aliased"):
+        run(f"buffer={tmp_path / 'a'}", pipeline="fft")
+    assert any(isinstance(message, sr.KSpace) for message in sr.read_dump(tmp_path / "a"))

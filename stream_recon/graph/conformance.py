@@ -57,8 +57,9 @@ def _wrong_signature(component: Any) -> str:
     for name, declared in vars(base).items():
         if name.startswith(("_", "model_")) or not inspect.isfunction(declared):
             continue
-        own = inspect.getattr_static(component, name, declared)
-        if own is not declared and inspect.isfunction(own):
+        own = next(vars(parent)[name] for parent in component.__mro__ if name in vars(parent))
+        # Counting first spares every start-up some hundred signatures.
+        if inspect.isfunction(own) and own.__code__.co_argcount != declared.__code__.co_argcount:
             arguments = list(inspect.signature(declared).parameters)
             try:
                 inspect.signature(own, follow_wrapped=False).bind(*arguments)
