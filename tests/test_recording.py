@@ -173,6 +173,7 @@ def test_the_oldest_finished_recordings_give_way(tmp_path):
         return b"".join(path.read_bytes()[:1] for path in files)
 
     under_way = record(b"a", 15_000)
+    os.utime(max(tmp_path.glob("*.v1.mrd")), (0, 0))
     for fill in (b"b", b"c", b"d", b"e"):
         record(fill, 15_000).close()
     assert (kept(), warnings) == (b"a{c{d{e{", [])
@@ -181,6 +182,18 @@ def test_the_oldest_finished_recordings_give_way(tmp_path):
     under_way.write(b"a" * 500)
     under_way.close()
     assert not under_way.failed and all(path.exists() for path in (*strangers, link))
+
+
+def test_recordings_at_once_share_the_quota(tmp_path, caplog):
+    recordings = [sr.Recorder(tmp_path, 64_000).open(ScanLog("scan"), str) for _ in range(4)]
+    for recording in recordings * 200:
+        recording.write(bytes(100))
+    for recording in recordings:
+        recording.close()
+    assert 60_000 <= sum(path.stat().st_size for path in tmp_path.iterdir()) <= 64_000
+    assert "--record-quota" not in caplog.text
+    sr.Recorder(tmp_path, "1000PB")
+    assert "lower --record-quota" in caplog.text
 
 
 def test_a_full_disk_is_reported_and_the_scan_goes_on(tmp_path, monkeypatch, caplog):

@@ -20,6 +20,7 @@ from stream_recon.model.noise import NoiseLibrary, NoiseMeasurement
 from stream_recon.version import __version__
 
 VERSION = 1
+NOTES_SUFFIX = ".jsonl"
 NAME = re.compile(rf"\d{{8}}T\d{{6}}\.\d{{6}}Z-[0-9a-f]{{8}}\.v{VERSION}\.mrd")
 _VERSION_IN_NAME = re.compile(r"Z-[0-9a-f]{8}\.v(\d{1,9})\.mrd$")
 
@@ -30,7 +31,7 @@ def new_name() -> str:
 
 
 def notes_path(recording: Path) -> Path:
-    return recording.with_name(f"{recording.name}.jsonl")
+    return recording.with_name(recording.name + NOTES_SUFFIX)
 
 
 @dataclass(frozen=True)

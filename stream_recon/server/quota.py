@@ -2,14 +2,18 @@
 
 import fcntl
 import os
+import shutil
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from stream_recon.formats.recording_notes import NAME, notes_path
+from stream_recon.formats.recording_notes import NAME, NOTES_SUFFIX
 
 _MAX_STEP = 64 << 20
+# Trying the locks of thousands of older files would delay each scan. One that resumes is a step over at worst.
+_RECENT_SECONDS = 3600
 
 
 @dataclass(frozen=True)
@@ -23,22 +27,23 @@ class Quota:
         """How many more bytes `own` may take. The oldest finished recordings are deleted for them."""
         step = min(max(self.size // 64, 1), _MAX_STEP)
         with self._alone():
-            free, finished = self.size, []
-            for path in self._recordings():
-                with suppress(FileNotFoundError):
-                    size = path.stat().st_size + _size_of(notes_path(path))
-                    free -= size
-                    if path != own and _is_under_way(path):
-                        free -= step
-                    elif path != own:
-                        finished.append((path, size))
-            for path, size in finished:
+            files = self._files()
+            recordings = sorted(name for name in files if not name.endswith(NOTES_SUFFIX) and name != own.name)
+            recent = [name for name in recordings if files[name].st_mtime > time.time() - _RECENT_SECONDS]
+            promised = step * sum(_is_under_way(self.folder / name) for name in recent)
+            free = self.size - promised - sum(status.st_size for status in files.values())
+            for name in recordings:
                 if free >= step:
                     break
-                notes_path(path).unlink(missing_ok=True)
-                path.unlink(missing_ok=True)
-                free += size
+                if not _is_under_way(self.folder / name):
+                    for part in filter(files.__contains__, (name + NOTES_SUFFIX, name)):
+                        (self.folder / part).unlink(missing_ok=True)
+                        free += files[part].st_size
         return max(min(free, step), 0)
+
+    def exceeds_disk(self) -> bool:
+        used = sum(status.st_size for status in self._files().values())
+        return self.size > used + shutil.disk_usage(self.folder).free
 
     def create(self, path: Path) -> int:
         """A descriptor to append to. Nobody sees the file before it is locked."""
@@ -51,11 +56,15 @@ class Quota:
                 raise
         return descriptor
 
-    def _recordings(self) -> list[Path]:
-        """Oldest first."""
+    def _files(self) -> dict[str, os.stat_result]:
+        """Recordings and their notes. Notes whose recording has been moved away are no longer ours to delete."""
+        files = {}
         with os.scandir(self.folder) as entries:
-            names = [item.name for item in entries if NAME.fullmatch(item.name) and item.is_file(follow_symlinks=False)]
-        return [self.folder / name for name in sorted(names)]
+            for item in entries:
+                if NAME.fullmatch(item.name.removesuffix(NOTES_SUFFIX)) and item.is_file(follow_symlinks=False):
+                    with suppress(FileNotFoundError):
+                        files[item.name] = item.stat()
+        return {name: status for name, status in files.items() if name.removesuffix(NOTES_SUFFIX) in files}
 
     @contextmanager
     def _alone(self) -> Iterator[None]:
@@ -78,15 +87,13 @@ def release(descriptor: int) -> None:
     os.close(descriptor)
 
 
-def _size_of(path: Path) -> int:
-    try:
-        return path.stat().st_size
-    except FileNotFoundError:
-        return 0
-
-
 def _is_under_way(path: Path) -> bool:
-    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        descriptor = os.open(path, os.O_RDONLY)
+    except FileNotFoundError:
+        return False
+    except PermissionError:
+        return True  # Another user's, so it stays.
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:

@@ -13,7 +13,7 @@ from stream_recon.formats.recording_notes import new_name, notes_path
 from stream_recon.formats.wire import CLOSE, encode
 from stream_recon.model.errors import OutputError
 from stream_recon.server import defaults
-from stream_recon.server.logs import ScanLog
+from stream_recon.server.logs import ScanLog, logger
 from stream_recon.server.quota import Quota, open_private, release
 from stream_recon.server.sockets import reason
 from stream_recon.stages.memory import parse_size
@@ -34,6 +34,8 @@ class Recorder:
                 path.chmod(0o700)
         if not os.access(path, os.R_OK | os.W_OK | os.X_OK):
             raise OutputError(f"cannot write to {path}")
+        if self._quota.exceeds_disk():
+            logger.warning("the disk of %s will be full before old recordings give way: lower --record-quota", path)
 
     def open(self, log: ScanLog, warn: Callable[[str], None]) -> "Recording":
         """`warn` is told if the recording has to stop. The file appears with the first bytes."""
