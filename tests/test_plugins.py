@@ -64,6 +64,7 @@ BROKEN = {
     "new": ("STREAM_RECON_API = 2", "update stream-recon"),
     "takes": (STAGE.format("sr.Image", "self, image"), "`takes` must be a tuple"),
     "signature": (STAGE.format("(sr.Image,)", "self, header, data"), "write its method as process(self, message)"),
+    "parameter": ("class Second(Peak):\n name = 'b'\n sums: sr.Run = None", "a parameter that a pipeline cannot give"),
     "hook": ("@sr.hookimpl\ndef stream_recon_gadgets(): pass", "unknown hook"),
     "name": ("class Second(Peak): name = 'two words'", "`name` may hold"),
     "twice": ("class Second(Peak): name = Peak.name", "'left-twice' is taken by Peak"),

@@ -5,7 +5,9 @@ import re
 from types import ModuleType
 from typing import Any
 
-from stream_recon.graph.contracts import KINDS
+from pydantic import PydanticUndefinedAnnotation, PydanticUserError
+
+from stream_recon.graph.contracts import KINDS, Component
 from stream_recon.model.errors import PluginError
 from stream_recon.model.messages import Calibration, Message
 from stream_recon.version import API_VERSION
@@ -34,6 +36,18 @@ def check_class(component: Any) -> None:
         raise PluginError(f"{subject}: `name` may hold letters, digits, '_' and '-', unlike {component.name!r:.80}")
     if problem := _wrong_declaration(component) or _wrong_signature(component):
         raise PluginError(f"{subject}: {problem}")
+
+
+def check_parameters(component: type[Component]) -> None:
+    """Pydantic would otherwise find such a fault only at the first use."""
+    try:
+        component.model_rebuild()
+    except (PydanticUserError, PydanticUndefinedAnnotation) as error:
+        raise PluginError(
+            f"{component.kind} {component.__name__} has a parameter that a pipeline cannot give "
+            f"({error.message.partition('. ')[0]}); use numbers, text and lists, mark a constant as ClassVar, "
+            "and begin the name of any state with an underscore"
+        ) from error
 
 
 def _derives(value: Any, base: type) -> bool:

@@ -14,7 +14,7 @@ from types import ModuleType
 import pluggy
 
 from stream_recon.graph import hookspecs
-from stream_recon.graph.conformance import check_api_version, check_class
+from stream_recon.graph.conformance import check_api_version, check_class, check_parameters
 from stream_recon.graph.contracts import KINDS, Component
 from stream_recon.graph.names import unknown
 from stream_recon.model.errors import PipelineError, PluginError, describe
@@ -60,7 +60,7 @@ class Registry:
         self._folders = [_shipped_pipelines()]
         for entry in sorted(entry_points(group=hookspecs.PROJECT), key=_built_in_first):
             try:
-                self._add_module(entry.load(), entry.value, installed=True)
+                self._add_module(entry.load(), entry.value, installed=True, built_in=_is_built_in(entry.dist))
             except (Exception, SystemExit) as error:
                 self.problems.append(f"plugin '{entry.name}' ({entry.value}) was not loaded: {describe(error)}")
         for plugin in dict.fromkeys(plugins):
@@ -96,7 +96,7 @@ class Registry:
             place = f", line {lines[-1]}" if lines else ""
             raise PluginError(f"cannot load plugin {origin}{place}: {describe(error)}") from error
 
-    def _add_module(self, module: ModuleType, origin: str, installed: bool = False) -> None:
+    def _add_module(self, module: ModuleType, origin: str, installed: bool = False, built_in: bool = False) -> None:
         if not isinstance(module, ModuleType):
             raise PluginError("its entry point must name a module, with nothing after a colon")
         check_api_version(module)
@@ -113,14 +113,16 @@ class Registry:
         # Installing a package must not change what a known name does.
         if installed and folders and (taken := sorted(_pipelines_in(folders).keys() & self.pipelines().keys())):
             raise PluginError(f"the pipeline name '{taken[0]}' is taken by {self.pipelines()[taken[0]]}")
-        self._add_components(components, origin)
+        self._add_components(components, origin, built_in)
         self._folders.extend(folders)
 
-    def _add_components(self, components: list[type[Component]], origin: str) -> None:
-        """All or none."""
+    def _add_components(self, components: list[type[Component]], origin: str, built_in: bool = False) -> None:
+        """All or none. Built-in parameters are left unbuilt, which keeps the start quick."""
         claimed: dict[tuple[str, str], type[Component]] = {}
         for component in components:
             check_class(component)
+            if not built_in:
+                check_parameters(component)
             kind, name = component.kind, component.name
             holder = self._components[kind].get(name) or claimed.setdefault((kind, name), component)
             if holder is not component:
