@@ -279,6 +279,29 @@ def pids_in(file):
     return [int(pid) for pid in eventually(lambda: file.exists() and file.read_text()).split()]
 
 
+def test_scans_go_on_without_the_spare_process_and_without_the_forker(caplog):
+    before = set(psutil.Process().children())
+    with sr.Server(port=0, isolate=True) as server:
+        (forker,) = set(psutil.Process().children()) - before
+        for victim, words in [(forker.children()[0], "before it had a scan"), (forker, "server's own process")]:
+            family = [victim, *victim.children()]
+            victim.kill()
+            eventually(lambda: all(is_gone(process.pid) for process in family))  # noqa: B023
+            assert are_the_first(ask(server.port, "fft")[0], 4) and words in caplog.text
+
+
+def test_without_room_to_keep_the_scan_only_the_fallback_is_lost(monkeypatch, tmp_path):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "absent"))
+    monkeypatch.setattr("stream_recon.graph.spool._MEMORY_BYTES", 4000)
+    content = pieces(troubled("raise", "fft"))
+    with sr.Server(port=0, plugins=[Trouble]) as server, connected(server.port) as client:
+        client.sendall(b"".join(content[:2]))
+        eventually(lambda: any(connection.has_begun for connection in server._current()))
+        client.sendall(b"".join(content[2:]))
+        images, texts = answer_on(client)
+    assert are_the_first(images, 2) and "no good" in texts[-1] and "could not be kept" in texts[-1]
+
+
 def test_draining_has_a_time_limit():
     with sr.Server(port=0, drain_seconds=0.2) as server, connected(server.port) as client:
         client.sendall(b"".join(pieces("fft")[:12]))

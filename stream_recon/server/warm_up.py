@@ -12,7 +12,7 @@ from stream_recon.formats.header_reader import parse_header
 from stream_recon.formats.wire import encode
 from stream_recon.graph.contracts import Component
 from stream_recon.graph.loading import DEFAULT_PIPELINE, load_named_pipeline
-from stream_recon.graph.plan import make_plan
+from stream_recon.graph.plan import Plan, make_plan
 from stream_recon.graph.registry import Registry
 from stream_recon.graph.runner import Run
 from stream_recon.model.errors import StreamReconError
@@ -38,21 +38,33 @@ _HEADER = f"""<ismrmrdHeader><encoding>
 <kspace_encoding_step_1>2</kspace_encoding_step_1><kspace_encoding_step_2>1</kspace_encoding_step_2>
 </accelerationFactor><calibrationMode>embedded</calibrationMode></parallelImaging>
 </encoding></ismrmrdHeader>"""
+_rehearsed: list[Plan] = []
 
 
 @functools.cache
 def rehearse() -> None:
     """Reconstruct a tiny scan: that imports the libraries, and starts BLAS and the threads that scans share."""
-    registry, scan = Registry(), Scan(parse_header(_HEADER.encode()), list(_readouts()))
+    registry = Registry()
     _build_models(Component)
     for library in _FURTHER_LIBRARIES:
         importlib.import_module(library)
     for name in _REHEARSED:
         try:
-            for image in Run(make_plan(load_named_pipeline(name, registry), registry), scan, wanted=(Image,)):
-                encode(image)
+            _reconstruct(plan := make_plan(load_named_pipeline(name, registry), registry))
+            _rehearsed.append(plan)
         except StreamReconError as error:
             logger.warning("the first scan may be slow, since %s failed on a made-up one: %s", name, error)
+
+
+def rehearse_after_fork() -> None:
+    """A forked process copies each page that it first writes to, and Python writes to every object that it uses."""
+    for plan in _rehearsed[:1]:
+        _reconstruct(plan)
+
+
+def _reconstruct(plan: Plan) -> None:
+    for image in Run(plan, Scan(parse_header(_HEADER.encode()), list(_readouts())), wanted=(Image,)):
+        encode(image)
 
 
 def _build_models(base: type[Component]) -> None:

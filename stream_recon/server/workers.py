@@ -20,6 +20,7 @@ from stream_recon.server.logs import logger
 from stream_recon.server.reports import Line
 from stream_recon.server.session import Facilities, Session
 from stream_recon.server.sockets import reason
+from stream_recon.server.warm_up import rehearse_after_fork
 
 # For a session to clean up in, and then for the system to remove one that was killed.
 _EXIT_SECONDS = 1.0
@@ -124,7 +125,7 @@ class Workers:
         self._kind, self._facilities, self._plugins = kind, facilities, plugins
         self._forker: Forker | None = None
         self._spare: _ProcessWorker | None = None
-        self._lock = threading.Lock()
+        self._lock, self._replenishing = threading.Lock(), threading.Lock()
         with ExitStack() as stack:
             # First, since a cluster's threads and sockets would not survive a fork.
             if isolate and hasattr(os, "fork"):
@@ -152,28 +153,35 @@ class Workers:
         return _ThreadWorker(self._kind, self._facilities, sources)
 
     def replenish(self) -> None:
-        """Between scans, so that forking falls into none."""
-        with self._lock, suppress(OSError):
-            if self._forker and not self._spare:
-                self._spare = self._fork(self._forker)
+        """Between scans, so that forking falls into none. A scan that comes meanwhile does not wait for it."""
+        if self._forker and self._replenishing.acquire(blocking=False):
+            with ExitStack() as stack, suppress(OSError):
+                stack.callback(self._replenishing.release)
+                if not self._spare:
+                    spare = self._fork(self._forker, has_time=True)
+                    with self._lock:
+                        self._spare = spare
 
     def close(self) -> None:
         self._resources.close()
-        with self._lock:
+        with self._replenishing, self._lock:
             if self._spare:
                 self._spare.line.close()
 
-    def _fork(self, forker: Forker) -> _ProcessWorker:
+    def _fork(self, forker: Forker, has_time: bool = False) -> _ProcessWorker:
         worker = _ProcessWorker(forker)
         with suppress(CancelledError):
-            worker.line.send(self._address)
+            worker.line.send((self._address, has_time))
             if worker.line.receive():
                 return worker
         raise ChildProcessError(worker.stop().how)
 
     def _be_child(self, end: socket.socket, board: memoryview) -> None:
         line = Line(end)
-        with open_executor(line.receive(), None, self._plugins, must_answer=False) as cluster, suppress(CancelledError):
+        address, has_time = line.receive() or (None, False)
+        if has_time:
+            rehearse_after_fork()
+        with open_executor(address, None, self._plugins, must_answer=False) as cluster, suppress(CancelledError):
             line.send("ready")
             sources = [socket.socket(fileno=descriptor) for descriptor in socket.recv_fds(end, 1, 2)[1]]
             for source in sources:
