@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 import psutil
-from timing.processes import our_server
+from timing.processes import kib_of, our_server
 
 import stream_recon as sr
 
@@ -31,7 +31,7 @@ MOST_GROWTH_MIB = 5
 
 
 class Holdings(NamedTuple):
-    """Of the server and all its processes. Shared pages count once."""
+    """Of the server and all its processes. Shared pages count once, and libraries not at all."""
 
     mib: float
     threads: int
@@ -40,9 +40,9 @@ class Holdings(NamedTuple):
 
 
 def holdings(pid: int) -> Holdings:
-    time.sleep(0.5)  # for the last scan's process to go, and the next one's to come
+    time.sleep(1.5)  # for the last scan's process to go, and the next one's to come
     family = [psutil.Process(pid), *psutil.Process(pid).children(recursive=True)]
-    mib = sum(process.memory_full_info().pss for process in family) / 2**20
+    mib = sum(kib_of(process, "smaps_rollup", "Pss_Anon")[0] for process in family) / 1024
     return Holdings(mib, sum(p.num_threads() for p in family), sum(p.num_fds() for p in family), len(family))
 
 

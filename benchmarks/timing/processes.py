@@ -84,7 +84,7 @@ class _Family:
 
     def glance(self) -> None:
         """Often, since a child's high-water mark goes with it."""
-        self._high_water = max(self._high_water, *(_kib(member, "status", "VmHWM")[0] for member in self._members))
+        self._high_water = max(self._high_water, *(kib_of(member, "status", "VmHWM")[0] for member in self._members))
 
     def survey(self) -> None:
         with suppress(psutil.Error):
@@ -98,12 +98,12 @@ class _Family:
         """Seldom, since the kernel walks every page for it. Libraries are left out: other programs share them too."""
         if len(self._members) > 1:
             resident, shares = zip(
-                *(_kib(each, "smaps_rollup", "Anonymous", "Pss_Anon") for each in self._members), strict=True
+                *(kib_of(each, "smaps_rollup", "Anonymous", "Pss_Anon") for each in self._members), strict=True
             )
             self._largest_and_rest = max(self._largest_and_rest, (max(resident), max(sum(shares) - max(resident), 0)))
 
 
-def _kib(process: psutil.Process, file: str, *names: str) -> list[int]:
+def kib_of(process: psutil.Process, file: str, *names: str) -> list[int]:
     with suppress(OSError, TypeError):
         text = Path(f"/proc/{process.pid}/{file}").read_text()
         return [int(re.search(rf"^{name}:\s*(\d+)", text, re.MULTILINE)[1]) for name in names]

@@ -4,6 +4,7 @@ import functools
 import importlib
 import logging
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -70,7 +71,8 @@ def _reconstruct(plan: Plan) -> None:
 def _build_models(base: type[Component]) -> None:
     """Also those that no pipeline names, because only another method uses them."""
     for component in base.__subclasses__():
-        component.model_rebuild(raise_errors=False)
+        with suppress(Exception):  # the registry reports a class that cannot be built
+            component.model_rebuild(raise_errors=False)
         _build_models(component)
 
 
