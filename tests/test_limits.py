@@ -18,7 +18,20 @@ from stream_recon.formats.compression import decompress
 from stream_recon.formats.header_edits import edit_header
 from stream_recon.formats.wire import CLOSE, Control, Id, encode
 from stream_recon.model.limits import VARIABLE, Limits, current_limits, parse_limits
-from support import decoded, distance, edited, joined, lines_of, outputs_of, pixels, plan_of, warnings_of, with_lines
+from stream_recon_combiners import inati_maps
+from support import (
+    decoded,
+    distance,
+    edited,
+    joined,
+    lines_of,
+    outputs_of,
+    pixels,
+    plan_of,
+    random_complex,
+    warnings_of,
+    with_lines,
+)
 
 SCAN = sr.simulate(matrix=16, coils=3, noise_samples=32).scan()
 LINES = lines_of(SCAN)
@@ -230,3 +243,9 @@ def test_a_stray_reference_counter_takes_no_memory(pipeline):
     lines = lines_of(sr.Scan(SCAN.header, messages))
     lines[5] = edited(lines[5], kspace_encode_step_2=30000)
     assert " span " in refusal("auto", b"".join(map(encode, [request, header, *lines, CLOSE])))
+
+
+def test_coil_maps_of_a_single_row_are_those_of_a_single_column():
+    row = random_complex((3, 1, 1, 16))
+    column = inati_maps(row.swapaxes(2, 3), (1, 7, 1))
+    assert distance(inati_maps(row, (1, 1, 7)), column) < 1e-4

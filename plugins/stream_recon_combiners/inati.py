@@ -85,7 +85,9 @@ class _Strip:
         self._ry, self._rx, self._columns = ry, rx, columns
         self._width = -(-(columns + 2 * rx) // _CACHE_LINE) * _CACHE_LINE
         self._pixels = rows * self._width
-        self._block, self._conjugate, self._products, *self._spare = _aligned(5, coils, (rows + 2 * ry) * self._width)
+        self._block, self._conjugate, self._products = _aligned(3, coils, (rows + 2 * ry) * self._width)
+        # The sums along x reach beyond the last row, even where there are no margins above and below.
+        self._spare = _aligned(2, coils, (rows + max(2 * ry, 1)) * self._width)
         self._tall = _aligned(coils * self._pixels + 2 * rx)
         self._tall[coils * self._pixels :] = 0
         self._ends = np.cumsum([coils, *range(coils, 0, -1)]).tolist()

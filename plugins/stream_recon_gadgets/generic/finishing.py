@@ -74,6 +74,9 @@ class FieldOfViewAdjustment(ArrayGadget):
     name = "GenericReconFieldOfViewAdjustmentGadget"
 
     def process(self, message: ImageArray) -> Iterator[Output]:
+        if not message.data.size:
+            yield message
+            return
         encoded_fov, recon_fov, matrix = (
             numbers(message, name, 3) for name in ("encoding_FOV", "recon_FOV", "recon_matrix")
         )
@@ -86,7 +89,7 @@ class FieldOfViewAdjustment(ArrayGadget):
             grid[0] = final[0] = 1
         if math.prod(map(max, grid, final)) > _MAX_PIXELS:
             raise DataError(f"the fields of view and the recon matrix ask for an image of {grid[::-1]} pixels")
-        if shape == tuple(grid) == tuple(final) or not message.data.size:
+        if shape == tuple(grid) == tuple(final):
             yield message
         else:
             yield self._context.jobs.submit(_resampled, message, tuple(grid), tuple(final))
