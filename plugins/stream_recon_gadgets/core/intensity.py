@@ -11,6 +11,8 @@ from stream_recon import IMAGE_TYPES, DataError, GadgetProperties, Image, Pipeli
 from stream_recon_gadgets.core.images import ImageGadget, with_pixels
 
 _BRIGHT_SHARE = 0.99
+# The gain for anything fainter would overflow single precision.
+_FAINTEST_PEAK = 1e-30
 _WINDOW_CENTRE = "GADGETRON_WindowCenter"
 
 
@@ -35,7 +37,7 @@ class AutoScale(Stage, GadgetProperties):
             yield message
             return
         _require_finite(message)
-        if (peak := data.max()) <= 0:
+        if (peak := data.max()) <= _FAINTEST_PEAK:
             yield message
             return
         counts = np.bincount(np.clip(data / peak * bins, 0, bins - 1).astype(np.intp).ravel())
