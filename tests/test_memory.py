@@ -160,7 +160,7 @@ def test_two_growing_scans_do_not_wait_for_each_other():
 
 def test_the_server_refuses_and_goes_on(scan_file):
     large = sr.simulate(matrix=16, coils=2).scan()
-    xml = large.header.xml.replace("<z>1</z>", "<z>60000</z>")
+    xml = large.header.xml.replace("<z>1</z>", "<z>30000</z>")
     with sr.Server(port=0, memory="300MiB") as server:
         with pytest.raises(sr.ProtocolError, match=r"needs about .* budget is 300\.0 MiB"):
             list(sr.send(sr.Scan(replace(large.header, xml=xml), large.messages), port=server.port))
