@@ -292,7 +292,10 @@ def test_clipping_is_reported_and_can_be_avoided():
         assert np.allclose([restored(image).mean() for image in images], [0, 1, 3, 10, 20], atol=0.01)
 
 
-@pytest.mark.parametrize(("data", "message"), [(np.complex64([1]), "is complex"), (np.float32([np.nan]), "NaN")])
-def test_what_cannot_become_integers_is_refused(data, message):
-    with pytest.raises(sr.StageError, match=message):
+@pytest.mark.parametrize(
+    ("data", "error", "message"),
+    [(np.complex64([1]), sr.StageError, "is complex"), (np.float32([np.nan]), sr.DataError, "NaN")],
+)
+def test_what_cannot_become_integers_is_refused(data, error, message):
+    with pytest.raises(error, match=message):
         integers([frame(data)])
