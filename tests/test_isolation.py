@@ -79,7 +79,9 @@ def eventually(condition):
 
 def is_gone(pid):
     with suppress(psutil.NoSuchProcess):
-        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+        # A process shows as a zombie while its other threads are still leaving, and they keep its sockets open.
+        process = psutil.Process(pid)
+        return process.status() == psutil.STATUS_ZOMBIE and process.num_threads() == 1
     return True
 
 
