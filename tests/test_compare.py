@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 from skimage.metrics import structural_similarity
 
 import stream_recon as sr
+from manual import ROOT, examples
 from stream_recon.report.lines import samplings_of
 from stream_recon.report.matching import find_alignment
 from stream_recon.report.running import Stack
 from stream_recon.report.undersampling import undersampled
 from support import command, counter, edited, error, flagged, line_mask, lines_of, phantom_kspace, rss_image, with_lines
-from test_docs import blocks
 
 QUICK = {"acceleration": 2, "reference_lines": 12, "replicas": 0}
 ZERO_FILL = {"fft:combine.zero_fill": True}
@@ -271,7 +271,9 @@ def test_a_cut_input_gives_its_complete_frames_and_says_so(tmp_path):
     assert "cut short" in comparison.cut and len(comparison.results[0].pixels) == 1
 
 
-@pytest.mark.parametrize("code", blocks("docs/compare.md", "python"))
+@pytest.mark.parametrize(
+    "code", [each.text for each in examples(ROOT / "docs/compare.md") if each.language == "python"]
+)
 def test_the_manuals_example_runs(code, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(code, {})
