@@ -5,6 +5,7 @@ import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
 from pydantic import Field
 
 from stream_recon.graph.contracts import Calibrator, Context, Output, Training
@@ -62,6 +63,8 @@ def is_blank(kspace: KSpace) -> bool:
 def run_calibrator(method: Calibrator, training: Training) -> Calibration:
     if not (coils := live_coils(training.acs)):
         raise DataError("the reference lines are all zero, so nothing can be calibrated")
+    if np.abs(training.acs).max() < np.finfo(np.float32).tiny:
+        raise DataError("the reference lines are too small for single precision, so nothing can be calibrated")
     if coils < 2:
         raise DataError("the scan is undersampled but has a single coil with signal, so it cannot be unaliased")
     lattice = training.lattice
