@@ -231,6 +231,11 @@ def test_gadgetron_can_start_the_node(shared):
     assert worst_distance(decoded(reply), sr.reconstruct(shared(f"{CAPTURES}/in_embedded_r2.h5"))) < 1e-4
 
 
+def test_a_client_that_mistakes_a_node_for_a_server_is_told(node):
+    with pytest.raises(sr.ProtocolError, match="needs 'stream-recon serve'"):
+        list(sr.send(sr.simulate(matrix=32).scan(), "fft", port=node.port))
+
+
 def test_the_node_command_serves_a_chain_that_connects(tmp_path):
     (tmp_path / "site.yaml").write_text("[noise, readout, buffer, {combine: {method: rss, series: 7}}]")
     arguments = [sys.executable, "-m", "stream_recon", "node", "--port", "0", "--pipeline-folder", tmp_path]

@@ -121,8 +121,8 @@ class Exchange:
         while (message := self._read(reader)) is not CLOSE:
             if not isinstance(message, Control):
                 yield message
-            elif message.id == Id.TEXT:
-                text = _parse_text(message.text)
+            elif message.id in (Id.TEXT, Id.ERROR):
+                text = _parse_text(message.text) if message.id == Id.TEXT else Text(message.text, "ERROR")
                 if text.level == "ERROR":
                     raise ProtocolError(f"the server reported an ERROR: {text.text}")
                 yield text
