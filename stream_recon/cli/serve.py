@@ -49,9 +49,14 @@ def serve(
     """Reconstruct the scans that clients send over the MRD protocol."""
     from stream_recon.formats.noise_store import NoiseStore
     from stream_recon.server.listener import Server
-    from stream_recon.server.recorder import Recorder
 
     serving.prepare_process(context.params)
+    recorder = None
+    if record is not None:
+        # Its file locks exist only on POSIX systems.
+        from stream_recon.server.recorder import Recorder
+
+        recorder = Recorder(record, record_quota)
     serving.serve_until_signalled(
         Server,
         context.params,
@@ -60,5 +65,5 @@ def serve(
         memory=memory,
         scheduler=scheduler,
         workers=workers,
-        recorder=None if record is None else Recorder(record, record_quota),
+        recorder=recorder,
     )

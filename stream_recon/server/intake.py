@@ -5,10 +5,13 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING
 
 from stream_recon.graph.spool import Spool
-from stream_recon.server.recorder import Recording
 from stream_recon.server.sockets import shut_down
+
+if TYPE_CHECKING:
+    from stream_recon.server.recorder import Recording
 
 _CHUNK_BYTES = 1 << 20
 _POLL_SECONDS = 0.05
@@ -17,7 +20,7 @@ _POLL_SECONDS = 0.05
 class Intake:
     """Each byte is recorded, kept for a fallback, and only then relayed."""
 
-    def __init__(self, client: socket.socket, name: str, recording: Recording | None) -> None:
+    def __init__(self, client: socket.socket, name: str, recording: "Recording | None") -> None:
         self.bytes_read = 0
         self._client = client
         self._recording = recording
