@@ -99,9 +99,10 @@ class Risk:
 
 def _like_missing_lines(reference: Reference, stencil: Stencil, anchors: Array, energies: Array) -> Array:
     """On the short side of a lopsided reference, the outermost equations hold the echo. No missing line does."""
-    (low, high), centre = stencil.bounds, reference.centre[:2]
+    (low, high), centre = stencil.bounds, np.array(reference.centre[:2])
+    lopsided = reference.origin == "embedded" and (np.abs(centre - np.array(reference.data.shape[1:3]) // 2) > 1).any()
     clear = ((anchors + low > centre) | (anchors + high < centre)).any(axis=1)
-    return energies <= (energies[clear] if reference.origin == "embedded" and clear.any() else energies).max()
+    return energies <= (energies[clear] if lopsided and clear.any() else energies).max()
 
 
 def _sample(
