@@ -8,7 +8,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from itertools import accumulate
 from pathlib import Path
@@ -21,6 +21,7 @@ import stream_recon as sr
 from faulty_plugin import Trouble
 from stream_recon.formats.wire import CLOSE, Control, Id, encode, text_message
 from stream_recon.graph.trust import Need
+from stream_recon.server import forker
 from stream_recon.server.recorder import Recorder
 from support import command, decoded, exchanged, joined, lines_of, pixels, with_lines
 
@@ -239,6 +240,14 @@ def test_offline_the_fallback_rereads_an_input_that_comes_only_once(tmp_path, ca
     assert ["StreamReconFallback" in image.meta for image in images] == [False, False, True, True]
 
 
+def test_a_crash_in_run_shows_where(tmp_path):
+    (tmp_path / "p.yaml").write_text(troubled("crash"))
+    sr.save(tmp_path / "scan.h5", SCAN)
+    done = command("run", "scan.h5", "-o", "out.h5", "-p", "p.yaml", "--plugin", PLUGIN, cwd=tmp_path)
+    assert done.returncode == -signal.SIGSEGV and "faulty_plugin.py" in done.stderr
+    assert not (tmp_path / "out.h5").exists()
+
+
 def test_the_recording_goes_on_after_a_crash_and_a_surplus_client_is_told(tmp_path):
     content, recorder = pieces(troubled("crash")), Recorder(tmp_path / "kept")
     with sr.Server(port=0, isolate=True, plugins=[Trouble], recorder=recorder, max_connections=1) as server:
@@ -356,3 +365,22 @@ def test_no_process_outlives_a_killed_server(tmp_path):
         assert set(working) < set(family)
         server.kill()
         eventually(lambda: all(map(is_gone, family)))
+
+
+def test_a_fork_after_our_transforms_has_one_thread():
+    script = """if True:
+        import os, numpy as np, stream_recon.numerics as numerics
+        numerics.fft(np.ones((8, 256, 256), np.complex64))
+        if not os.fork():
+            print(len(os.listdir("/proc/self/task")))
+        """
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "1\n"
+
+
+def test_a_forker_that_does_not_answer_is_given_up(monkeypatch):
+    monkeypatch.setattr(forker, "_ANSWER_SECONDS", 0.2)
+    monkeypatch.setattr(forker._Parent, "_reap", lambda *_: time.sleep(60))
+    with closing(forker.Forker(print)) as stuck:
+        for cause in ("timed out", "does not answer"):
+            with pytest.raises(TimeoutError, match=cause):
+                stuck.reap(0, kill=False)

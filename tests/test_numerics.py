@@ -110,3 +110,12 @@ def test_the_blas_limit_holds_on_any_thread_and_is_lifted_afterwards():
         assert other.submit(limited).result() == {1}
         assert limited() == {1}
     assert counts() == before
+
+
+@pytest.mark.parametrize("axes", [(1, 2), (-1,), (0,)])
+@pytest.mark.parametrize("shape", [(5, 256, 256), (3, 301, 299)])
+def test_large_transforms_are_split_without_a_trace(shape, axes):
+    image = random_complex(shape)
+    untouched = image.copy()
+    assert distance(numerics.fft(image, axes), centred_fft(image, axes)) < 1e-5
+    assert np.array_equal(image, untouched)

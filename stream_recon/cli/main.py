@@ -1,6 +1,7 @@
 """The `stream-recon` command."""
 
 import ctypes
+import faulthandler
 import gc
 import io
 import os
@@ -96,6 +97,9 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    # Otherwise a plugin that crashes the interpreter leaves no word of where.
+    with suppress(OSError, ValueError, AttributeError, RuntimeError):
+        faulthandler.enable()
     say_logged_warnings()
     status = 0
     try:

@@ -10,8 +10,8 @@ import numpy as np
 import scipy
 
 from stream_recon.model.arrays import Array, Shape
+from stream_recon.numerics.fourier import on_all_cores
 from stream_recon.numerics.solvers import Operator
-from stream_recon.numerics.threads import threads_available
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,13 +68,13 @@ class CompositeKernel:
         wrapped = np.arange(-(span // 2), lines + span // 2) % lines
 
         def apply(kspace: Array) -> Array:
-            hybrid = scipy.fft.ifft(kspace, axis=1, workers=threads_available())
+            hybrid = on_all_cores(scipy.fft.ifftn, kspace.copy(), (1,))
             padded = np.take(hybrid.swapaxes(0, 1), wrapped, axis=1).reshape(samples, -1)
             windows = np.lib.stride_tricks.sliding_window_view(padded, span * coils, axis=1)[:, ::coils]
             for first in range(span):
                 # Windows a span apart do not overlap, so BLAS can read them in place.
                 np.matmul(windows[:, first::span], weights, out=hybrid.swapaxes(0, 1)[:, first::span])
-            return scipy.fft.fft(hybrid, axis=1, overwrite_x=True, workers=threads_available())
+            return on_all_cores(scipy.fft.fftn, hybrid, (1,))
 
         return apply
 

@@ -7,9 +7,11 @@ import numpy as np
 import scipy
 
 from stream_recon.model.arrays import SPATIAL_AXES, Array
-from stream_recon.numerics.threads import map_blocks, threads_available
+from stream_recon.numerics.threads import map_blocks
 
 _COIL_GROUPS = 8
+_WORTH_THREADS = 1 << 18
+_MOST_BLOCKS = 16
 
 
 def fft(image: Array, axes: Sequence[int] = SPATIAL_AXES) -> Array:
@@ -22,15 +24,32 @@ def ifft(kspace: Array, axes: Sequence[int] = SPATIAL_AXES) -> Array:
 
 def _centred(transform: Callable[..., Array], array: Array, axes: Sequence[int]) -> Array:
     axes = [axis for axis in axes if array.shape[axis] > 1] or axes
-    options = {"axes": axes, "norm": "ortho", "overwrite_x": True, "workers": threads_available()}
     if not np.iscomplexobj(array) or any(array.shape[axis] % 2 for axis in axes):
-        return np.fft.fftshift(transform(np.fft.ifftshift(array, axes), **options), axes)
+        return np.fft.fftshift(on_all_cores(transform, np.fft.ifftshift(array, axes), axes, "ortho"), axes)
     # Along an even axis a shift by half is a change of every other sign in the other domain, which needs no copy.
     signs = [_signs(array.shape[axis], array.ndim - 1 - axis % array.ndim) for axis in axes]
     before = functools.reduce(np.multiply, signs)
-    result = transform(array * before, **options)
+    result = on_all_cores(transform, array * before, axes, "ortho")
     result *= -before if sum(array.shape[axis] // 2 for axis in axes) % 2 else before
     return result
+
+
+def on_all_cores(transform: Callable[..., Array], array: Array, axes: Sequence[int], norm: str = "backward") -> Array:
+    """SciPy's `fftn` or `ifftn`, which may overwrite `array`.
+
+    SciPy's own threads are never started: they restart in each forked process, and can deadlock its next fork.
+    """
+    free = [axis for axis, size in enumerate(array.shape) if size > 1 and not {axis, axis - array.ndim} & set(axes)]
+    if not free or array.size < _WORTH_THREADS or not np.iscomplexobj(array):
+        return transform(array, axes=axes, norm=norm, overwrite_x=True)
+
+    def in_place(part: Array) -> None:
+        part[...] = transform(part, axes=axes, norm=norm, overwrite_x=True)
+
+    blocks = min(array.shape[free[0]], array.size // (_WORTH_THREADS // 2), _MOST_BLOCKS)
+    for _ in map_blocks(in_place, np.array_split(array, blocks, free[0])):
+        pass
+    return array
 
 
 def _signs(length: int, later_axes: int) -> Array:

@@ -23,6 +23,7 @@ from stream_recon.server.sockets import shut_down
 
 _PR_SET_PDEATHSIG = 1
 _REQUEST_BYTES = 256
+_ANSWER_SECONDS = 20.0
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 # Runs in each child, with its end of a socket pair and the memory for its Activity.
@@ -44,7 +45,9 @@ class Forker:
 
     def __init__(self, main: Main) -> None:
         self._control, theirs = socket.socketpair()
+        self._control.settimeout(_ANSWER_SECONDS)
         self._lock = threading.Lock()
+        self._stuck = False
         _flush_streams()
         # Limiting BLAS anew in each child would start its threads again.
         with theirs, single_threaded_blas(), warnings.catch_warnings():
@@ -64,13 +67,21 @@ class Forker:
         shut_down(self._control)
         with self._lock, suppress(ChildProcessError):
             self._control.close()
+            if self._stuck:
+                _kill(self._pid)
             os.waitpid(self._pid, 0)
 
     def _ask(self, request: tuple[int, bool] | None, descriptors: Sequence[int] = ()) -> Any:
         with self._lock, self._control.makefile("rb") as answers:
-            socket.send_fds(self._control, [pickle.dumps(request)], descriptors)
+            if self._stuck:
+                raise TimeoutError("the process that starts scans does not answer")
             try:
+                socket.send_fds(self._control, [pickle.dumps(request)], descriptors)
                 answer = pickle.load(answers)
+            except TimeoutError:
+                # A library's threads can deadlock a fork. Killing the forker now would end the running scans too.
+                self._stuck = True
+                raise
             except EOFError:
                 raise ConnectionError("the process that starts scans has gone") from None
         if isinstance(answer, OSError):
