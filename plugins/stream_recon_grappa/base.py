@@ -9,7 +9,7 @@ from pydantic import Field
 
 from stream_recon import Array, Calibrator, DataError, Lattice, PluginError, Reference, Training, record, warn
 from stream_recon.numerics import live_coils
-from stream_recon_grappa.fit import Fit
+from stream_recon_grappa.fit import Fit, ridge_weights
 from stream_recon_grappa.kernel import GrappaKernel, Stencil
 from stream_recon_grappa.layout import lone_line_stencil
 from stream_recon_grappa.local_kernels import LocalKernels
@@ -23,7 +23,6 @@ from stream_recon_grappa.sizing import (
     full_size,
     warn_of_wide_gaps,
 )
-from stream_recon_grappa.spectrum import ROUNDING
 
 _KernelSize = Annotated[tuple[Annotated[int, Field(ge=1, le=31)], ...], Field(min_length=2, max_length=3)]
 Balance = Literal["auto"] | Annotated[float, Field(ge=0, le=1)]
@@ -36,9 +35,7 @@ _POOR_RESIDUAL = 0.8
 
 def _predictable(fit: Fit) -> bool:
     """Across wide gaps the best penalty is so heavy that the kernel says little of what the coils can do."""
-    ridge = max(fit.noise_floor, ROUNDING * fit.gram.trace().real)
-    lightly_penalised = np.linalg.solve(fit.gram + ridge * np.eye(fit.unknowns), fit.cross)
-    return fit.residual(lightly_penalised) <= _POOR_RESIDUAL
+    return fit.residual(ridge_weights(fit, fit.noise_floor)) <= _POOR_RESIDUAL
 
 
 class GrappaCalibrator(Calibrator):

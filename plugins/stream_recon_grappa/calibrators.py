@@ -8,7 +8,7 @@ from pydantic import Field
 
 from stream_recon import Array, Lattice, Reference, record
 from stream_recon_grappa.base import Balance, GrappaCalibrator
-from stream_recon_grappa.fit import Fit, automatic_cap
+from stream_recon_grappa.fit import Fit, automatic_cap, ridge_weights
 from stream_recon_grappa.kernel import Stencil
 from stream_recon_grappa.risk import Choice
 from stream_recon_grappa.sizing import KernelSize, rival_sizes
@@ -106,5 +106,4 @@ class Tikhonov(_Balanced):
         if weight == "auto":
             weight = (fit.noise_floor if fit.local else self._choice(fit).level) * fit.unknowns / total
         record(weight=weight)
-        ridge = max(weight * total / fit.unknowns, ROUNDING * total)
-        return np.linalg.solve(fit.gram + ridge * np.eye(fit.unknowns), fit.cross)
+        return ridge_weights(fit, weight * total / fit.unknowns)

@@ -9,7 +9,7 @@ from stream_recon.numerics import computed_once
 from stream_recon_grappa.kernel import Stencil, outermost
 from stream_recon_grappa.moments import Moments, weighted_moments
 from stream_recon_grappa.risk import Risk
-from stream_recon_grappa.spectrum import Spectrum
+from stream_recon_grappa.spectrum import ROUNDING, Spectrum
 
 _CAP, _CAP_ACROSS_WIDE_GAPS = 0.2, 0.02
 _WIDE_GAP = 4
@@ -162,3 +162,9 @@ class Fit:
         total = self.target_energy
         explained = np.vdot(weights, 2 * self.cross - self.gram @ weights).real
         return math.sqrt(max(1 - explained / total, 0)) if total else 0.0
+
+
+def ridge_weights(fit: Fit, ridge: float) -> Array:
+    """The weights under a penalty of `ridge` times their energy, or of the samples' rounding if that is more."""
+    ridge = max(ridge, ROUNDING * float(fit.gram.trace().real))
+    return np.linalg.solve(fit.gram + ridge * np.eye(fit.unknowns), fit.cross)

@@ -32,7 +32,7 @@ from stream_recon.server.client import Exchange, Request
 from stream_recon.server.tls import Tls
 from stream_recon.simulation.protocol import Protocol
 from stream_recon.simulation.scanner import Simulation
-from stream_recon.stages.memory import Budget, parse_size
+from stream_recon.stages.memory import Budget
 
 logger = getLogger("stream_recon")
 
@@ -78,7 +78,7 @@ def stream(
     choice.check([source])
     scan = open_scan(source, **options)
     plan, noise = choice.plan_for(scan, logger.info), noise_store(noise_file, scan)
-    budget = Budget(None if memory is None else parse_size(memory))
+    budget = Budget(memory)
 
     def outputs(chosen: Plan, whole: Scan) -> Generator[Message, None, None]:
         with budget.admit(whole, chosen) as admitted, open_executor(scheduler, workers, plugins) as cluster:

@@ -74,7 +74,7 @@ def run(
     from stream_recon.graph.plan import Plan
     from stream_recon.model.errors import PipelineError
     from stream_recon.model.limits import set_limits
-    from stream_recon.stages.memory import Budget, parse_size
+    from stream_recon.stages.memory import Budget
 
     set_limits(*limit or ())
     if dump and (replicas or is_batch(sources, output)):
@@ -87,7 +87,7 @@ def run(
         plan = choice.plan_for(scan, say)
         return dumping(plan, dump or (), plugin or (), overwrite, [*output, *inputs]).backed_by(plan.fallback)
 
-    budget = Budget(None if memory is None else parse_size(memory))
+    budget = Budget(memory)
     inputs = files_of(*sources, noise, reference, header_file)
     entries = name_outputs(sources, output, output_format, inputs) if is_batch(sources, output) else None
     with open_executor(scheduler, workers) as executor:

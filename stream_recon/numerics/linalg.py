@@ -27,9 +27,9 @@ def _as_complex(product: Array) -> Array:
     return real + 1j * (product[count:, :count] - product[:count, count:])
 
 
-def gram(rows: Array, precision: type[np.floating] = np.float64) -> Array:
-    """`rows @ rows^H`, by default in double precision."""
-    return _as_complex(_real_gram(rows, precision))
+def gram(rows: Array) -> Array:
+    """`rows @ rows^H` in double precision."""
+    return _as_complex(_real_gram(rows, np.float64))
 
 
 def gram_of_blocks(

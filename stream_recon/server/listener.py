@@ -26,7 +26,7 @@ from stream_recon.server.requests import Planner
 from stream_recon.server.session import Facilities, Session
 from stream_recon.server.warm_up import rehearse
 from stream_recon.server.workers import Workers
-from stream_recon.stages.memory import Budget, parse_size
+from stream_recon.stages.memory import Budget
 
 if TYPE_CHECKING:
     from stream_recon.server.monitor import Monitor
@@ -81,7 +81,7 @@ class Server:
         self._access.check_listening(host)
         plugins = list(plugins)
         planner = Planner.of(pipeline, fallback, plugins, pipeline_folders, trust or Trust())
-        budget = Budget(None if memory is None else parse_size(memory))
+        budget = Budget(memory)
         noise = noise_store or NoiseStore()
         facilities = Facilities(planner, noise, budget.nbytes, idle_seconds, stall_seconds, bool(recorder), executor)
         rehearse()

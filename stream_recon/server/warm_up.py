@@ -2,7 +2,6 @@
 
 import functools
 import importlib
-import logging
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -20,8 +19,7 @@ from stream_recon.model.errors import StreamReconError
 from stream_recon.model.messages import Image, Readouts, Scan
 from stream_recon.model.records import Flag
 from stream_recon.numerics.fourier import fft
-
-logger = logging.getLogger("stream_recon.server")
+from stream_recon.server.logs import logger
 
 # An operator's own pipelines are never given made-up data.
 _REHEARSED = (DEFAULT_PIPELINE, "grappa-sparse", "Generic_Cartesian_Grappa.xml")

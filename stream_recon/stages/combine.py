@@ -15,7 +15,7 @@ from stream_recon.model.feedback import Notes
 from stream_recon.model.messages import Image, KSpace, Message, Reference
 from stream_recon.numerics.fourier import resize
 from stream_recon.stages.analytic_maps import analytic_noise, check_chain, reconstructor_of
-from stream_recon.stages.frame_images import Part, image_of
+from stream_recon.stages.frame_images import Part, SeriesScale, image_of
 from stream_recon.stages.held_out import HELD_OUT_ERROR, held_out
 from stream_recon.stages.hosting import annotate, checked_array, warnings_of, with_notes
 from stream_recon.stages.image_grid import ImageGrid
@@ -84,7 +84,7 @@ class Combine(Stage):
         self._unstarted = self.model_copy()
         self._context = context
         self._first_references: dict[tuple[int, int], Reference] = {}
-        self._first_accelerations: dict[int, float] = {}
+        self._scaled = SeriesScale()
         self._prepare = functools.lru_cache(_PREPARED_KEPT)(functools.partial(type(self.method).prepare, self.method))
 
     def process(self, message: KSpace) -> Iterator[Output]:
@@ -93,10 +93,7 @@ class Combine(Stage):
                 f"{message.counters} is {message.sampling} and this pipeline does not fill the gaps, so its image "
                 f"would be aliased. Use the pipeline 'auto', or set {self._context.name}.zero_fill=true to see it"
             )
-        if message.scaled_for is None:
-            # One intensity for a series, though only some of its frames may have reference lines.
-            own = ImageGrid.of(message).acceleration(message)
-            message = replace(message, scaled_for=self._first_accelerations.setdefault(message.counters.encoding, own))
+        message = self._scaled(message)
         prepared = None
         if self.method.needs_reference:
             reference = reference_for(message, self.method)

@@ -1,5 +1,6 @@
 """A frame's combined pixels as images, with their headers, series and units."""
 
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -16,6 +17,19 @@ _SERIES_OFFSETS = {"magnitude": 0, "phase": 1000, "complex": 2000}
 _SERIES_PER_ENCODING = 100
 _SNR_TOLERANCE = 0.03
 _INHERITED_FIELDS = set(IMAGE_HEADER.names or ()) & set(READOUT_HEADER.names or ()) - {"flags"}
+
+
+class SeriesScale:
+    """One intensity for a series, though only some of its frames may have reference lines."""
+
+    def __init__(self) -> None:
+        self._first_accelerations: dict[int, float] = {}
+
+    def __call__(self, kspace: KSpace) -> KSpace:
+        if kspace.scaled_for is not None:
+            return kspace
+        own = ImageGrid.of(kspace).acceleration(kspace)
+        return replace(kspace, scaled_for=self._first_accelerations.setdefault(kspace.counters.encoding, own))
 
 
 def image_of(kspace: KSpace, combined: Array, part: Part, series: int, stage: str) -> Image:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from pydantic import Field
@@ -17,7 +17,7 @@ from stream_recon.numerics.aliasing import AliasedFrame
 from stream_recon.numerics.coil_weights import reference_weights
 from stream_recon.numerics.fourier import resize
 from stream_recon.stages.calibrate import is_blank
-from stream_recon.stages.frame_images import image_of
+from stream_recon.stages.frame_images import SeriesScale, image_of
 from stream_recon.stages.held_out import HeldOut
 from stream_recon.stages.hosting import checked_array, with_notes
 from stream_recon.stages.image_grid import ImageGrid
@@ -89,7 +89,7 @@ class Unmix(Stage):
         self._relay: Relay[Job[_Weights]] = Relay(self.lag)
         self._reports = FrameReports(context.name, self.method)
         self._reported: dict[tuple[int, int], Notes] = {}
-        self._first_accelerations: dict[int, float] = {}
+        self._scaled = SeriesScale()
 
     def process(self, message: KSpace) -> Iterator[Output]:
         def start(for_later: bool) -> Job[_Weights]:
@@ -97,9 +97,7 @@ class Unmix(Stage):
             return self._context.jobs.submit(work, self.method, message, self.check_aliasing)
 
         weights = self._relay.item_for(message, message.calibration or message.reference, start).result()
-        if message.scaled_for is None:
-            own = ImageGrid.of(message).acceleration(message)
-            message = replace(message, scaled_for=self._first_accelerations.setdefault(message.counters.encoding, own))
+        message = self._scaled(message)
         if not message.aliased:
             yield self._image(message, weights.combination)
         elif weights.unmixing is not None and weights.notes and _is_bare_lattice(message):

@@ -17,7 +17,7 @@ from stream_recon.model.messages import Message, Readouts, Scan, Text
 from stream_recon.model.records import READOUT_HEADER, Flag, has_flag
 from stream_recon.stages.memory.footprint import PROCESS_BYTES, Footprint, Holding, lines_in_frame, stated_count
 from stream_recon.stages.memory.open_frames import OpenFrames
-from stream_recon.stages.memory.sizes import default_budget, describe_size
+from stream_recon.stages.memory.sizes import default_budget, describe_size, parse_size
 
 # Headers are looked at in bulk, since a paced scan's batches are single lines.
 _REVIEW_BYTES = 16 << 20
@@ -51,8 +51,8 @@ class _Share:
 class Budget:
     """The memory that scans share. A scan takes its share at its first readout, so an idle client holds none."""
 
-    def __init__(self, nbytes: int | None = None) -> None:
-        self.nbytes = nbytes or default_budget()
+    def __init__(self, size: int | str | None = None) -> None:
+        self.nbytes = default_budget() if size is None else parse_size(size)
         self._shares: set[_Share] = set()
         self._lock = threading.Lock()
 
